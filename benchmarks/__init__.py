@@ -1,0 +1,1 @@
+"""Small trained models, and the measurements that the docs report."""

@@ -1,0 +1,48 @@
+"""The paper's knobs, and the presets that name a full set of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from .checks import Order, check_choice, check_number, check_order
+from .weights import POLYNOMIALS
+
+STARTS = ("uniform_t", "uniform_lambda", "edm", "quadratic")
+OBJECTIVES = ("released", "printed", "none")
+
+
+@dataclass(frozen=True)
+class Options:
+    """docs/api.md describes each field."""
+
+    p: float = 2.0
+    start: str = "uniform_t"
+    order: Order = 3
+    polynomial: str = "lagrange"
+    objective: str = "released"
+    min_step: float = 0.15
+
+    def __post_init__(self) -> None:
+        check_choice("start", self.start, STARTS)
+        check_choice("polynomial", self.polynomial, POLYNOMIALS)
+        check_choice("objective", self.objective, OBJECTIVES)
+        # Normalised, so that 2 and 2.0 share a cache key.
+        object.__setattr__(self, "p", check_number("p", self.p, 0, 8))
+        object.__setattr__(self, "min_step", check_number("min_step", self.min_step, 0, 10))
+        object.__setattr__(self, "order", check_order(self.order))
+
+
+# Shared workflows depend on these: a better schedule gets a new name.
+PRESETS = {
+    "paper": Options(),
+    "paper_pixel": Options(p=1, start="uniform_lambda"),
+}
+
+
+def resolve_options(preset: str, **changes: Any) -> Options:
+    """The preset, with every change that is not None."""
+    for name in changes:
+        check_choice("option", name, [field.name for field in fields(Options)])
+    given = {name: value for name, value in changes.items() if value is not None}
+    return replace(PRESETS[check_choice("preset", preset, PRESETS)], **given)

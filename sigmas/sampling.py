@@ -1,0 +1,104 @@
+"""The one sampling loop, and the samplers that run on it with k-diffusion's signature."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import trange
+
+from .checks import Numbers, Order, check_choice
+from .solvers import Plan, plan_solver
+
+Model = Callable[..., Tensor]
+Callback = Callable[[dict[str, Any]], object]
+ExtraArgs = dict[str, Any] | None
+
+DEFAULT_ORDER = 2
+
+
+def weighted_sum(weights: Sequence[float], terms: Sequence[Tensor]) -> Tensor:
+    """A new tensor, of at least float32: the weights nearly cancel, which half floats cannot."""
+    total = terms[0].to(torch.promote_types(terms[0].dtype, torch.float32)) * weights[0]
+    for weight, term in zip(weights[1:], terms[1:], strict=False):
+        total.add_(term, alpha=weight)
+    return total
+
+
+@torch.no_grad()
+def run_plan(
+    model: Model,
+    x: Tensor,
+    plan: Plan,
+    extra_args: ExtraArgs = None,
+    callback: Callback | None = None,
+    disable: bool | None = None,
+) -> Tensor:
+    """One model call for each step. Nothing is read back from the device, and no input changes."""
+    sigmas = x.new_tensor([step.sigma for step in plan])
+    batches = sigmas[:, None].repeat(1, len(x))
+    remembered = max((len(step.weights) for step in plan), default=0) - 2
+    predictions: list[Tensor] = []
+    for n in range(len(plan)) if disable else trange(len(plan), disable=disable):
+        step = plan[n]
+        denoised = model(x, batches[n], **(extra_args or {}))
+        if callback is not None:
+            sigma = sigmas[n]
+            callback({"x": x, "i": n, "sigma": sigma, "sigma_hat": sigma, "denoised": denoised})
+        if step.weights:
+            predictions.insert(0, denoised)
+            x = weighted_sum(step.weights, [x, *predictions]).to(x.dtype)
+            del predictions[remembered:]
+    return x
+
+
+def sample_unipc(
+    model: Model,
+    x: Tensor,
+    sigmas: Numbers,
+    extra_args: ExtraArgs = None,
+    callback: Callback | None = None,
+    disable: bool | None = None,
+    *,
+    order: Order = DEFAULT_ORDER,
+    flow: bool = False,
+    variant: str = "bh2",
+) -> Tensor:
+    """UniPC (Zhao et al. 2023), with its corrector."""
+    solver = "unipc_" + check_choice("variant", variant, ("bh1", "bh2"))
+    plan = plan_solver(solver, sigmas, order, flow)
+    return run_plan(model, x, plan, extra_args, callback, disable)
+
+
+def sample_dpmpp(
+    model: Model,
+    x: Tensor,
+    sigmas: Numbers,
+    extra_args: ExtraArgs = None,
+    callback: Callback | None = None,
+    disable: bool | None = None,
+    *,
+    order: Order = DEFAULT_ORDER,
+    flow: bool = False,
+) -> Tensor:
+    """Multistep DPM-Solver++ (Lu et al. 2022)."""
+    plan = plan_solver("dpmpp", sigmas, order, flow)
+    return run_plan(model, x, plan, extra_args, callback, disable)
+
+
+def sample_scire(
+    model: Model,
+    x: Tensor,
+    sigmas: Numbers,
+    extra_args: ExtraArgs = None,
+    callback: Callback | None = None,
+    disable: bool | None = None,
+    *,
+    order: Order = DEFAULT_ORDER,
+    flow: bool = False,
+) -> Tensor:
+    """Multistep SciRE-Solver (Li et al. 2023), on the denoised prediction."""
+    plan = plan_solver("scire", sigmas, order, flow)
+    return run_plan(model, x, plan, extra_args, callback, disable)

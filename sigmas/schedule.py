@@ -1,0 +1,230 @@
+"""From a noise schedule to the sigmas that a sampler runs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, replace
+
+import numpy as np
+import torch
+
+from .cache import Cache
+from .checks import Floats, Order, check_number, check_order, check_steps
+from .noise_schedule import NoiseSchedule, to_lambda, to_sigma
+from .optimizer import optimize_lambdas
+from .options import Options, resolve_options
+from .storage import Record
+
+# Above this many steps, the optimum for this many is interpolated.
+OPTIMIZED_STEPS = 20
+# The objective is ill-posed as λ₀ → −∞, so these models are optimised on a clamped range.
+# docs/benchmarks.md has the measurements. The flow range is for shift 1.
+FLOW_RANGE = (-4.0, 6.0)
+ZERO_TERMINAL_SNR_RANGE = (-4.0, 6.0)
+# A run that starts near or past the clamped end still gets this much λ, if the model has it.
+_LEAST_SPAN = 1.5
+
+
+def optimize_sigmas(
+    schedule: NoiseSchedule,
+    steps: int,
+    *,
+    denoise: float = 1.0,
+    preset: str = "paper",
+    p: float | None = None,
+    start: str | None = None,
+    order: Order | None = None,
+    polynomial: str | None = None,
+    objective: str | None = None,
+    min_step: float | None = None,
+    sigma_max: float | None = None,
+    sigma_min: float | None = None,
+    boundary: float | None = None,
+    cache: Cache | bool = True,
+) -> torch.Tensor:
+    """The time steps of Xue et al. (2024): steps + 1 falling float32 sigmas, the last one 0.
+
+    Options left at None come from the preset. `sigma_max` and `sigma_min` replace the model's
+    limits, and one step lands on `boundary`. Denoise 0 gives an empty tensor, as in ComfyUI.
+    """
+    if not isinstance(schedule, NoiseSchedule):
+        raise ValueError(
+            f"schedule is a {type(schedule).__name__}; "
+            "build one with NoiseSchedule.named or NoiseSchedule.from_sigmas."
+        )
+    steps = check_steps(steps)
+    denoise = check_number("denoise", denoise, 0, 1)
+    options = resolve_options(
+        preset,
+        p=p,
+        start=start,
+        order=order,
+        polynomial=polynomial,
+        objective=objective,
+        min_step=min_step,
+    )
+    check_order(options.order, steps)
+    if denoise == 0:
+        return torch.zeros(0, dtype=torch.float32, device="cpu")
+    first, lowest = _limits(schedule, steps, denoise, sigma_max, sigma_min)
+    if boundary is not None:
+        boundary = _check_boundary(boundary, first, steps)
+
+    key = {
+        "noise_schedule": schedule.digest,
+        "steps": steps,
+        "denoise": denoise,
+        "first": first,
+        "lowest": lowest,
+        "boundary": boundary,
+        **asdict(options),
+    }
+    store = Cache.locate() if cache is True else cache
+    sigmas = store.read("sigmas", key, _sigmas_of) if store else None
+    if sigmas is None:
+        sigmas = _compute(schedule, steps, options, first, lowest, boundary)
+        if store:
+            store.write(Record("sigmas", key, {"sigmas": sigmas}))
+    return torch.from_numpy(sigmas.copy())
+
+
+def split_sigmas(sigmas: torch.Tensor, boundary: float) -> tuple[torch.Tensor, torch.Tensor]:
+    """The halves above and below the sigma nearest to `boundary`, which both keep."""
+    index = int((sigmas - boundary).abs().argmin()) if len(sigmas) else 0
+    return sigmas[: index + 1].clone(), sigmas[index:].clone()
+
+
+def lambda_range(schedule: NoiseSchedule, first: float, lowest: float) -> tuple[float, float]:
+    """The range of λ over which steps are spread, for a run from `first` down."""
+    top, true_bottom = to_lambda([first, lowest], schedule.flow).tolist()
+    bottom = true_bottom
+    if schedule.flow:
+        top = max(top, FLOW_RANGE[0] + schedule.lambda_shift)
+        bottom = min(bottom, max(FLOW_RANGE[1] + schedule.lambda_shift, top + _LEAST_SPAN))
+    elif schedule.zero_terminal_snr:
+        top = max(top, ZERO_TERMINAL_SNR_RANGE[0])
+    return top, max(bottom, top + 0.05)
+
+
+def _sigmas_of(record: Record) -> np.ndarray:
+    return record.tensors["sigmas"]
+
+
+def _limits(
+    schedule: NoiseSchedule,
+    steps: int,
+    denoise: float,
+    sigma_max: float | None,
+    sigma_min: float | None,
+) -> tuple[float, float]:
+    ceiling = 1.0 if schedule.flow else 1e6
+    highest, lowest = schedule.sigma_max, schedule.sigma_min
+    if sigma_max is not None:
+        highest = check_number("sigma_max", sigma_max, 1e-8, ceiling)
+    if sigma_min is not None:
+        lowest = check_number("sigma_min", sigma_min, 1e-8, ceiling)
+    if lowest > highest:
+        raise ValueError(f"sigma_min ({lowest:g}) must be below sigma_max ({highest:g}).")
+    start = schedule.start_sigma(steps, denoise)
+    return (highest if start == schedule.sigma_max else min(start, highest)), lowest
+
+
+def _check_boundary(boundary: float, first: float, steps: int) -> float:
+    boundary = float(np.float32(check_number("boundary", boundary, 1e-8, 1e6)))
+    if boundary >= first:
+        raise ValueError(
+            f"The boundary is {boundary:g}, but these sigmas start at {first:g}; "
+            "lower the boundary or raise denoise."
+        )
+    if steps < 2:
+        raise ValueError("A boundary needs at least 2 steps, one for each side.")
+    return boundary
+
+
+def _compute(
+    schedule: NoiseSchedule,
+    steps: int,
+    options: Options,
+    first: float,
+    lowest: float,
+    boundary: float | None,
+) -> np.ndarray:
+    true_top, true_bottom = to_lambda([first, lowest], schedule.flow).tolist()
+    top, bottom = lambda_range(schedule, first, lowest)
+    # A clamped end opens up with the step count, so that many steps still converge.
+    widening = math.log(max(1, steps / OPTIMIZED_STEPS))
+    outer = max(true_top, top - widening), max(bottom, min(true_bottom, bottom + widening))
+    lambdas = _spread(schedule, steps, options, (top, bottom), outer)
+    pinned = {0: first, steps: 0.0}
+    if boundary is not None:
+        # Each half is a run of its own, with no history from the other.
+        middle = float(to_lambda(boundary, schedule.flow))
+        count = 1 + int(np.abs(lambdas[1:-1] - middle).argmin())
+        upper = top if top < middle else max(true_top, middle - _LEAST_SPAN), middle
+        lower = middle, bottom if bottom > middle else middle + _LEAST_SPAN
+        before, after = _part(options, slice(count)), _part(options, slice(count, None))
+        lambdas[: count + 1] = _spread(schedule, count, before, upper, upper, to_zero=False)
+        lambdas[count:] = _spread(schedule, steps - count, after, lower, lower)
+        pinned[count] = boundary
+    sigmas = to_sigma(lambdas, schedule.flow)
+    sigmas[list(pinned)] = list(pinned.values())
+    return strictly_falling(sigmas)
+
+
+def _part(options: Options, steps: slice) -> Options:
+    if isinstance(options.order, int):
+        return options
+    return replace(options, order=options.order[steps])
+
+
+def _spread(
+    schedule: NoiseSchedule,
+    steps: int,
+    options: Options,
+    ends: tuple[float, float],
+    interpolated_ends: tuple[float, float],
+    *,
+    to_zero: bool = True,
+) -> Floats:
+    if options.objective == "none":
+        return start_lambdas(schedule, steps, options.start, ends)
+    count = min(steps, OPTIMIZED_STEPS)
+    if not isinstance(options.order, int):
+        picked = np.linspace(0, steps - 1, count).round().astype(int)
+        options = replace(options, order=[options.order[n] for n in picked])
+    shift, overhang = schedule.lambda_shift, 0.0
+    start = start_lambdas(schedule, count, options.start, ends)
+    if schedule.zero_terminal_snr and count == steps and to_zero:
+        # The high top pulls every step up, and blurs. An end below the model's pulls them back.
+        overhang = max(0, ZERO_TERMINAL_SNR_RANGE[1] - ends[1])
+        start[-1] += overhang
+    lambdas = optimize_lambdas(start - shift, options, overhang) + shift
+    if count == steps:
+        return lambdas
+    lambdas[[0, -1]] = interpolated_ends
+    return np.interp(np.linspace(0, count, steps + 1), np.arange(count + 1), lambdas)
+
+
+def start_lambdas(
+    schedule: NoiseSchedule, steps: int, start: str, ends: tuple[float, float]
+) -> Floats:
+    """The paper's usual steps, from which the optimiser starts: steps + 1 rising λ."""
+    uniform = np.linspace(*ends, steps + 1)
+    if start == "uniform_lambda":
+        return uniform
+    if start == "edm":
+        return -7 * np.log(np.linspace(*np.exp(-np.array(ends) / 7), steps + 1))
+    power = 2 if start == "quadratic" else 1
+    times = np.linspace(*schedule.time_at(ends) ** (1 / power), steps + 1) ** power
+    lambdas = to_lambda(schedule.sigma_at(times), schedule.flow)
+    lambdas[[0, -1]] = ends
+    # A range outside the table, or inside one of its plateaus, has no time to be uniform in.
+    return lambdas if (np.diff(lambdas) > 0).all() else uniform
+
+
+def strictly_falling(sigmas: Floats) -> np.ndarray:
+    """Rounds to float32, and moves each value that then meets the one before to the next lower."""
+    rank = np.arange(len(sigmas), dtype=np.int32)
+    # Positive floats order as their bits do.
+    bits = sigmas.astype(np.float32).view(np.int32)
+    return (np.minimum.accumulate(bits + rank) - rank).view(np.float32)
