@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -38,7 +40,7 @@ class UNet(nn.Module):
         self.label = nn.Linear(CLASSES, EMBEDDING, bias=False)
         self.mix = nn.Linear(EMBEDDING, EMBEDDING)
         self.enter = nn.Conv2d(channels * patch**2, widths[0], 3, padding=1)
-        pairs = list(zip(widths, widths[1:], strict=False))
+        pairs = list(itertools.pairwise(widths))
         self.down = nn.ModuleList(ResidualBlock(fine, fine) for fine, _ in pairs)
         self.shrink = nn.ModuleList(nn.Conv2d(fine, coarse, 2, 2) for fine, coarse in pairs)
         self.middle = nn.ModuleList(ResidualBlock(widths[-1], widths[-1]) for _ in range(2))

@@ -28,7 +28,9 @@ LABEL_DROPOUT = 0.12
 
 
 def read_cifar(folder: Path) -> tuple[Tensor, Tensor]:
-    rows = [np.array(Image.open(folder / f"data_batch_{n}.png").convert("RGB")) for n in range(1, 6)]
+    rows = [
+        np.array(Image.open(folder / f"data_batch_{n}.png").convert("RGB")) for n in range(1, 6)
+    ]
     images = torch.from_numpy(np.concatenate(rows)).reshape(-1, 32, 32, 3).permute(0, 3, 1, 2)
     labels = json.loads((folder / "train_lables.json").read_text())  # the package's spelling
     return images / 127.5 - 1, torch.tensor(labels)

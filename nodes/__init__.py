@@ -1,0 +1,28 @@
+"""The ComfyUI side: nodes and dropdown entries. Ids and input order are frozen once released."""
+
+from .calibrate import Calibrate
+from .compare import CompareSamplers
+from .dropdowns import register_dropdown_entries
+from .optimize import OptimizedSampler, OptimizedSigmas, SigmasOptions, TwoModelSigmas
+from .plot import PlotSigmas
+from .share import CalibrationFromText, LoadCalibration, SaveCalibration
+from .text import SigmasFromText, SigmasToText
+
+_NODES = {
+    "OptimizedSigmas": (OptimizedSigmas, "Optimized Sigmas"),
+    "OptimizedSampler": (OptimizedSampler, "Optimized Sampler"),
+    "OptimizedSigmasOptions": (SigmasOptions, "Optimized Sigmas Options"),
+    "OptimizedSigmasTwoModels": (TwoModelSigmas, "Optimized Sigmas (Two Models)"),
+    "OptimizedSigmasCalibrate": (Calibrate, "Calibrate Sampler"),
+    "OptimizedSigmasSaveCalibration": (SaveCalibration, "Save Calibration"),
+    "OptimizedSigmasLoadCalibration": (LoadCalibration, "Load Calibration"),
+    "OptimizedSigmasCalibrationFromText": (CalibrationFromText, "Calibration from Text"),
+    "OptimizedSigmasPlot": (PlotSigmas, "Plot Sigmas"),
+    "OptimizedSigmasCompare": (CompareSamplers, "Compare Samplers"),
+    "OptimizedSigmasToText": (SigmasToText, "Sigmas to Text"),
+    "OptimizedSigmasFromText": (SigmasFromText, "Sigmas from Text"),
+}
+NODE_CLASS_MAPPINGS = {node_id: node for node_id, (node, _) in _NODES.items()}
+NODE_DISPLAY_NAME_MAPPINGS = {node_id: title for node_id, (_, title) in _NODES.items()}
+
+__all__ = ["NODE_CLASS_MAPPINGS", "NODE_DISPLAY_NAME_MAPPINGS", "register_dropdown_entries"]

@@ -1,6 +1,37 @@
 """The core of Optimized Sigmas. It imports no host."""
 
 from .cache import Cache
+from .calibration import (
+    Calibration,
+    CalibrationError,
+    calibrate,
+    calibration_from_text,
+    calibration_to_text,
+    load_calibration,
+    save_calibration,
+)
 from .noise_schedule import NoiseSchedule
+from .plot import plot_sigmas
 from .sampling import sample_dpmpp, sample_scire, sample_unipc
 from .schedule import optimize_sigmas, split_sigmas
+from .text import format_sigmas, parse_sigmas
+
+__all__ = [
+    "Cache",
+    "Calibration",
+    "CalibrationError",
+    "NoiseSchedule",
+    "calibrate",
+    "calibration_from_text",
+    "calibration_to_text",
+    "format_sigmas",
+    "load_calibration",
+    "optimize_sigmas",
+    "parse_sigmas",
+    "plot_sigmas",
+    "sample_dpmpp",
+    "sample_scire",
+    "sample_unipc",
+    "save_calibration",
+    "split_sigmas",
+]

@@ -33,10 +33,7 @@ def check_steps(steps: object) -> int:
 def check_number(name: str, value: object, lowest: float, highest: float) -> float:
     if isinstance(value, torch.Tensor) and value.numel() == 1:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real):
-        number = math.nan
-    else:
-        number = float(value)
+    number = math.nan if isinstance(value, bool) or not isinstance(value, Real) else float(value)
     if not lowest <= number <= highest:
         raise ValueError(f"{name} is {value!r}; use a number from {lowest:g} to {highest:g}.")
     return number

@@ -118,6 +118,15 @@ class NoiseSchedule:
     def sigma_at(self, times: ArrayLike) -> Floats:
         return np.interp(np.asarray(times, dtype=np.float64), self._times, self.table[::-1])
 
+    def nearest_timesteps(self, sigmas: ArrayLike) -> list[int]:
+        """The table's levels nearest to these sigmas, counted from 0 at the lowest."""
+        levels = self.time_at(to_lambda(sigmas, self.flow)) * len(self.table) - 1
+        return levels.round().astype(int).tolist()
+
+    def unshifted(self, sigmas: ArrayLike) -> Floats:
+        """The flow sigmas that this model's shift turns into these."""
+        return to_sigma(to_lambda(sigmas, True) - self.lambda_shift, True)
+
     @property
     def _times(self) -> Floats:
         return _times(len(self.table))

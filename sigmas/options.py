@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -46,3 +47,12 @@ def resolve_options(preset: str, **changes: Any) -> Options:
         check_choice("option", name, [field.name for field in fields(Options)])
     given = {name: value for name, value in changes.items() if value is not None}
     return replace(PRESETS[check_choice("preset", preset, PRESETS)], **given)
+
+
+def parse_order(text: str) -> Order | None:
+    """Reads "3" as the highest order, "1, 2, 2, 1" as one for each step, and blank as None."""
+    words = re.findall(r"[^\s,;\[\]()]+", text)
+    if not all(word.isdecimal() and len(word) < 5 for word in words):
+        raise ValueError(f"order is {text[:40]!r}; use 1, 2 or 3, or a list such as 1, 2, 2, 1.")
+    orders = [int(word) for word in words]
+    return check_order(orders[0] if len(orders) == 1 else orders) if orders else None

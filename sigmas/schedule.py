@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 import torch
 
 from .cache import Cache
-from .checks import Floats, Order, check_number, check_order, check_steps
+from .checks import MAX_STEPS, Floats, Order, check_number, check_order, check_steps
 from .noise_schedule import NoiseSchedule, to_lambda, to_sigma
 from .optimizer import optimize_lambdas
 from .options import Options, resolve_options
@@ -47,11 +48,7 @@ def optimize_sigmas(
     Options left at None come from the preset. `sigma_max` and `sigma_min` replace the model's
     limits, and one step lands on `boundary`. Denoise 0 gives an empty tensor, as in ComfyUI.
     """
-    if not isinstance(schedule, NoiseSchedule):
-        raise ValueError(
-            f"schedule is a {type(schedule).__name__}; "
-            "build one with NoiseSchedule.named or NoiseSchedule.from_sigmas."
-        )
+    check_schedule(schedule)
     steps = check_steps(steps)
     denoise = check_number("denoise", denoise, 0, 1)
     options = resolve_options(
@@ -88,10 +85,34 @@ def optimize_sigmas(
     return torch.from_numpy(sigmas.copy())
 
 
+def check_schedule(schedule: object) -> None:
+    if not isinstance(schedule, NoiseSchedule):
+        raise ValueError(
+            f"schedule is a {type(schedule).__name__}; "
+            "build one with NoiseSchedule.named or NoiseSchedule.from_sigmas."
+        )
+
+
 def split_sigmas(sigmas: torch.Tensor, boundary: float) -> tuple[torch.Tensor, torch.Tensor]:
     """The halves above and below the sigma nearest to `boundary`, which both keep."""
     index = int((sigmas - boundary).abs().argmin()) if len(sigmas) else 0
     return sigmas[: index + 1].clone(), sigmas[index:].clone()
+
+
+def host_sigmas(schedule: NoiseSchedule, steps: int, **options: Any) -> torch.Tensor:
+    """`optimize_sigmas` for a host's dropdown, which asks for steps / denoise and keeps the tail.
+
+    That count can be 0, or far above our limit, where the longest schedule is interpolated.
+    """
+    if steps == 0:
+        return torch.zeros(1, dtype=torch.float32, device="cpu")
+    sigmas = optimize_sigmas(schedule, min(steps, MAX_STEPS), **options)
+    if steps <= MAX_STEPS:
+        return sigmas
+    calls = np.interp(
+        np.linspace(0, MAX_STEPS - 1, steps), np.arange(MAX_STEPS), sigmas[:-1].numpy()
+    )
+    return torch.from_numpy(strictly_falling(np.append(calls, 0)))
 
 
 def lambda_range(schedule: NoiseSchedule, first: float, lowest: float) -> tuple[float, float]:

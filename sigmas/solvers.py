@@ -33,6 +33,14 @@ class Step:
     sigma: float
     weights: tuple[float, ...] = ()
 
+    @classmethod
+    def of(cls, sigma: float, weights: list[float]) -> Step:
+        """Drops zeros at the end, each of which would cost a pass over the latent."""
+        count = len(weights)
+        while count > 2 and weights[count - 1] == 0:
+            count -= 1
+        return cls(sigma, tuple(weights[:count]))
+
 
 Plan = tuple[Step, ...]
 
@@ -59,9 +67,7 @@ def plan_solver(solver: str, sigmas: Numbers, order: Order, flow: bool) -> Plan:
         moving_order = order if isinstance(order, int) else [order[n] for n in moving]
         rows = _weights(solver, np.append(values[moving], values[-1]), moving_order, flow)
         for n, row in zip(moving.tolist(), rows.T.tolist(), strict=True):
-            while row[-1] == 0 and len(row) > 2:
-                row.pop()
-            plan[n] = Step(plan[n].sigma, tuple(row))
+            plan[n] = Step.of(plan[n].sigma, row)
     return tuple(plan)
 
 

@@ -7,6 +7,7 @@ each array runs over steps. Complex input works, which is how the objective gets
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -50,7 +51,7 @@ def newton_integrals(
     """The integrals of Newton's basis 1, (u − u₀), (u − u₀)(u − u₁), … from those of uᵏ."""
     integrals = [moments[0]]
     for node in nodes[: len(moments) - 1]:
-        moments = [high - node * low for low, high in zip(moments, moments[1:], strict=False)]
+        moments = [high - node * low for low, high in itertools.pairwise(moments)]
         integrals.append(moments[0])
     return integrals
 

@@ -1,0 +1,133 @@
+"""A real ComfyUI server with this pack installed, driven through its HTTP API."""
+
+from __future__ import annotations
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from PIL import Image
+
+from tools.hosts import CURRENT, PLACEHOLDERS, ROOT, Tree
+
+Workflow = dict[str, Any]
+Found = TypeVar("Found")
+
+# Loads a package by its path, since the checkout must stay off ComfyUI's sys.path.
+_LOADER = """import importlib, importlib.util, sys
+spec = importlib.util.spec_from_file_location({name!r}, {path!r})
+sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+loaded = importlib.import_module(spec.name + {module!r})
+"""
+
+
+class WorkflowError(RuntimeError):
+    pass
+
+
+def node(kind: str, **inputs: Any) -> dict[str, Any]:
+    return {"class_type": kind, "inputs": inputs}
+
+
+def wait_for(probe: Callable[[], Found | None], what: str, seconds: float = 240) -> Found:
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        if found := probe():
+            return found
+        time.sleep(0.03)
+    raise TimeoutError(f"Waited {seconds} s for {what}.")
+
+
+class ComfyServer:
+    """Use as a context manager. All its files are under `folder`, and it listens on loopback."""
+
+    def __init__(self, folder: Path, tree: Tree = CURRENT, pack: Path | None = ROOT) -> None:
+        self.folder, self.tree = folder, tree
+        self.packs = folder / "custom_nodes"
+        self.packs.mkdir(parents=True, exist_ok=True)
+        if pack is not None:
+            # Users name the folder as they like.
+            (self.packs / "Optimized Sigmas-1.0").symlink_to(pack, target_is_directory=True)
+        benchmarks = str(ROOT / "benchmarks" / "__init__.py")
+        loader = _LOADER.format(name="sigmas_benchmarks", path=benchmarks, module=".comfy_pack")
+        mappings = "NODE_CLASS_MAPPINGS = loaded.NODE_CLASS_MAPPINGS\n"
+        (self.packs / "benchmark_models.py").write_text(loader + mappings, encoding="utf-8")
+
+    def __enter__(self) -> ComfyServer:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        self.url = f"http://127.0.0.1:{port}"
+        command = [sys.executable, "main.py", "--cpu", "--listen", "127.0.0.1", f"--port={port}"]
+        command += ["--disable-api-nodes", f"--base-directory={self.folder}"]
+        command += ["--database-url=sqlite:///:memory:"]
+        environment = os.environ | {"PYTHONPATH": str(PLACEHOLDERS), "OMP_NUM_THREADS": "1"}
+        environment.pop("OPTIMIZED_SIGMAS_CACHE", None)
+        with (self.folder / "server.log").open("w") as log:
+            self.process = subprocess.Popen(
+                command, cwd=self.tree.path, env=environment, stdout=log, stderr=log
+            )
+        try:
+            wait_for(self._is_up, "ComfyUI to start")
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.process.kill()
+        self.process.wait()
+
+    def restart(self) -> None:
+        self.__exit__()
+        self.__enter__()
+
+    @property
+    def log(self) -> str:
+        return (self.folder / "server.log").read_text(encoding="utf-8", errors="replace")
+
+    def request(self, path: str, body: object = None) -> Any:
+        data = None if body is None else json.dumps(body).encode()
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        try:
+            with direct.open(self.url + path, data, timeout=60) as response:
+                return json.loads(response.read() or "null")
+        except urllib.error.HTTPError as error:
+            raise WorkflowError(error.read().decode()) from error
+
+    def queue(self, workflow: Workflow) -> str:
+        answer = self.request("/prompt", {"prompt": workflow})
+        if answer["node_errors"]:
+            raise WorkflowError(json.dumps(answer["node_errors"]))
+        return answer["prompt_id"]
+
+    def finish(self, job: str) -> dict[str, Any]:
+        """The outputs by node id. Raises WorkflowError if the job failed or was cancelled."""
+        history = wait_for(lambda: self.request(f"/history/{job}").get(job), "the workflow")
+        for event, details in history["status"]["messages"]:
+            if event in ("execution_error", "execution_interrupted"):
+                raise WorkflowError(details.get("exception_message", event))
+        return history["outputs"]
+
+    def run(self, workflow: Workflow) -> dict[str, Any]:
+        return self.finish(self.queue(workflow))
+
+    def images(self, output: dict[str, Any]) -> list[Image.Image]:
+        paths = (self.folder / i["type"] / i["subfolder"] / i["filename"] for i in output["images"])
+        return [Image.open(path).convert("RGB") for path in paths]
+
+    def _is_up(self) -> bool:
+        if self.process.poll() is not None:
+            raise RuntimeError(f"ComfyUI stopped:\n{self.log}")
+        try:
+            return self.request("/queue") is not None
+        except OSError:
+            return False

@@ -1,0 +1,98 @@
+"""A benchmark model at one guidance, as a function that any k-diffusion sampler can call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from optimized_sigmas.sigmas import NoiseSchedule
+
+from .comfy_host import class_context, load_model
+from .networks import CLASSES
+from .zoo import Recipe, load_autoencoder
+
+Sampler = Callable[..., Tensor]
+_load_model = cache(load_model)
+_load_autoencoder = cache(load_autoencoder)
+# Keeps the activations in the processor's cache.
+_ROWS_AT_ONCE = 15
+
+
+class Denoiser:
+    """ComfyUI's guided model without its per-run loading. `labels` repeat over the batch."""
+
+    def __init__(self, patcher: Any, labels: Sequence[int], guidance: float) -> None:
+        self.inner_model = SimpleNamespace(model_patcher=patcher, inner_model=patcher.model)
+        self.apply = patcher.model.apply_model
+        self.context = class_context(torch.tensor(labels))
+        self.guidance = guidance
+        self.evaluations = 0
+
+    def __call__(self, x: Tensor, sigma: Tensor, **_: object) -> Tensor:
+        self.evaluations += len(x)
+        context = self.context[torch.arange(len(x)) % len(self.context)]
+        if self.guidance == 1:
+            return self.apply(x, sigma, c_crossattn=context)
+        both = torch.cat([context, torch.zeros_like(context)])
+        outputs = self.apply(torch.cat([x, x]), torch.cat([sigma, sigma]), c_crossattn=both)
+        conditional, unconditional = outputs.chunk(2)
+        return unconditional + self.guidance * (conditional - unconditional)
+
+
+def unfitted_class(seed: int) -> int:
+    """Calibrations are fitted on class 0, so scores use the other nine."""
+    return 1 + seed % (CLASSES - 1)
+
+
+@dataclass(frozen=True)
+class Subject:
+    recipe: Recipe
+    guidance: float
+    size: float = 1.0
+    class_of: Callable[[int], int] = unfitted_class
+
+    @property
+    def patcher(self) -> Any:
+        return _load_model(self.recipe)
+
+    @property
+    def model_sampling(self) -> Any:
+        return self.patcher.get_model_object("model_sampling")
+
+    @cached_property
+    def schedule(self) -> NoiseSchedule:
+        flow = self.recipe.prediction == "flow"
+        return NoiseSchedule.from_sigmas(self.model_sampling.sigmas, flow)
+
+    def denoiser(self, labels: Sequence[int]) -> Denoiser:
+        return Denoiser(self.patcher, labels, self.guidance)
+
+    def start(self, seeds: Sequence[int], sigma: float | None = None) -> Tensor:
+        """Each seed's noise, scaled as ComfyUI does for sigmas that begin at `sigma`."""
+        channels, side, _ = self.recipe.shape
+        shape = channels, int(side * self.size), int(side * self.size)
+        generators = (torch.Generator().manual_seed(seed) for seed in seeds)
+        noise = torch.stack([torch.randn(shape, generator=each) for each in generators])
+        sigma = self.schedule.sigma_max if sigma is None else sigma
+        at_top = sigma >= self.schedule.sigma_max * (1 - 1e-5)
+        return self.model_sampling.noise_scaling(torch.tensor(sigma), noise, 0.0, at_top)
+
+    @torch.inference_mode()
+    def render(self, sampler: Sampler, sigmas: Tensor, seeds: Sequence[int]) -> Tensor:
+        """Images of shape (seeds, 3, height, width), from −1 to 1."""
+        latents = []
+        for first in range(0, len(seeds), _ROWS_AT_ONCE):
+            part = seeds[first : first + _ROWS_AT_ONCE]
+            model = self.denoiser([self.class_of(seed) for seed in part])
+            x = self.start(part, float(sigmas[0]))
+            latents.append(sampler(model, x, sigmas.clone(), extra_args={}, disable=True))
+        images = torch.cat(latents)
+        if self.recipe.latent:
+            images = _load_autoencoder().decoder(images)
+        return images.nan_to_num().clamp(-1, 1).expand(-1, 3, -1, -1)

@@ -1,0 +1,59 @@
+"""What the nodes need from ComfyUI: a model's noise schedule, the cache folder, a way to talk."""
+
+from __future__ import annotations
+
+import inspect
+import logging
+import sys
+from pathlib import Path
+from typing import Any
+
+import comfy.model_sampling
+import comfy.sample
+import folder_paths
+
+from ..sigmas import Cache, NoiseSchedule
+
+log = logging.getLogger(__name__)
+
+
+def is_flow(model_sampling: Any) -> bool:
+    # IMG_TO_IMG_FLOW is CONST too, but on a table that goes up to 14.6.
+    constant = isinstance(model_sampling, comfy.model_sampling.CONST)
+    return constant and float(model_sampling.sigma_max) <= 1 + 1e-6
+
+
+def sampling_of(patcher: Any) -> Any:
+    """The model's sampling object, with patches such as shift."""
+    return patcher.get_model_object("model_sampling")
+
+
+def noise_schedule(model_sampling: Any) -> NoiseSchedule:
+    return NoiseSchedule.from_sigmas(model_sampling.sigmas, is_flow(model_sampling))
+
+
+def patcher_of(model: Any) -> Any:
+    """The MODEL behind the `model` that a sampler function is given."""
+    return model.inner_model.model_patcher
+
+
+def cache() -> Cache:
+    if hasattr(folder_paths, "get_system_user_directory"):
+        return Cache.locate(folder_paths.get_system_user_directory("optimized_sigmas"))
+    return Cache.locate(Path(folder_paths.get_user_directory()) / "optimized_sigmas")
+
+
+def fitted_samples(patcher: Any, latent: dict[str, Any]) -> Any:
+    """An empty latent given the model's channels and size, as the sampling nodes do it."""
+    fix = comfy.sample.fix_empty_latent_channels
+    ratios = list(inspect.signature(fix).parameters)[2:]  # none in older versions
+    return fix(patcher, latent["samples"], **{n: latent[n] for n in ratios if n in latent})
+
+
+def tell(message: str, level: int = logging.INFO) -> None:
+    """Writes to the console, and under the running node in the browser."""
+    log.log(level, "Optimized Sigmas: %s", message)
+    server = getattr(getattr(sys.modules.get("server"), "PromptServer", None), "instance", None)
+    node = getattr(server, "last_node_id", None)
+    if server is not None and node is not None and hasattr(server, "send_progress_text"):
+        server.send_progress_text(message, node, server.client_id)

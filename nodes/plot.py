@@ -1,0 +1,59 @@
+"""The Plot Sigmas node."""
+
+from __future__ import annotations
+
+import uuid
+from pathlib import Path
+from typing import Any
+
+import folder_paths
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..sigmas import plot_sigmas
+from ..sigmas.plot import AXES
+from . import host, inputs
+
+
+class PlotSigmas:
+    DESCRIPTION = "Draws one to three schedules on one picture."
+    CATEGORY = inputs.CATEGORY
+    FUNCTION = "plot"
+    OUTPUT_NODE = True
+    RETURN_TYPES = ("IMAGE",)
+
+    @classmethod
+    def INPUT_TYPES(cls) -> inputs.Inputs:
+        another = inputs.link("SIGMAS", "Another schedule to compare.")
+        return {
+            "required": {
+                "sigmas": inputs.link("SIGMAS", "Sigmas from any node."),
+                "axis": inputs.choice(AXES, "lambda is log(signal / noise), where solvers work."),
+            },
+            "optional": {
+                "sigmas_2": another,
+                "sigmas_3": another,
+                "model": inputs.link("MODEL", "Link a flow model, whose lambda is defined apart."),
+                "labels": inputs.text("", "Names for the legend, separated by commas."),
+            },
+        }
+
+    def plot(
+        self, axis: str, model: Any = None, labels: str = "", **linked: Tensor | None
+    ) -> dict[str, Any]:
+        names = iter(labels.split(","))
+        schedules = {}
+        for socket in ("sigmas", "sigmas_2", "sigmas_3"):
+            if (sigmas := linked.get(socket)) is not None:
+                label = next(names, "").strip() or socket
+                schedules[f"{label} ({socket})" if label in schedules else label] = sigmas
+        flow = model is not None and host.is_flow(host.sampling_of(model))
+        picture = plot_sigmas(schedules, axis, flow)
+        path = Path(folder_paths.get_temp_directory()) / f"sigmas_{uuid.uuid4().hex}.png"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        picture.save(path)
+        return {
+            "ui": {"images": [{"filename": path.name, "subfolder": "", "type": "temp"}]},
+            "result": (torch.from_numpy(np.array(picture))[None] / 255,),
+        }

@@ -1,0 +1,63 @@
+"""Compares a fit with the uncalibrated choices, on noises that it has not seen."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from torch import Tensor
+
+from ..noise_schedule import NoiseSchedule, to_sigma
+from ..sampling import DEFAULT_ORDER, Model, run_plan
+from ..schedule import lambda_range, optimize_sigmas, start_lambdas, strictly_falling
+from ..solvers import Plan, Step, plan_solver
+from .report import EULER, UNCALIBRATED
+from .teacher import Teacher
+
+# One or two noises cannot settle a close call, so the uncalibrated pair keeps those.
+WINNING_RATIO = 0.9
+
+
+def uncalibrated_plans(schedule: NoiseSchedule, first: float, steps: int) -> dict[str, Plan]:
+    """Our own pair, and the usual stock ones, in the precision that a calibration is stored in."""
+    ends = lambda_range(schedule, first, schedule.sigma_min)
+
+    def stock(start: str, intervals: int) -> np.ndarray:
+        sigmas = to_sigma(start_lambdas(schedule, intervals, start, ends), schedule.flow)
+        return strictly_falling(np.array([first, *sigmas[1:steps], 0]))
+
+    # Karras's schedule puts its last call on the lowest sigma; simple stops one step above it.
+    choices = {
+        UNCALIBRATED: ("unipc_bh2", DEFAULT_ORDER, optimized_from(schedule, first, steps)),
+        EULER: ("dpmpp", 1, stock("uniform_t", steps)),
+        "dpmpp_2m with simple": ("dpmpp", 2, stock("uniform_t", steps)),
+        "dpmpp_2m with karras": ("dpmpp", 2, stock("edm", max(steps - 1, 1))),
+    }
+    return {
+        name: tuple(
+            Step.of(step.sigma, np.array(step.weights, dtype=np.float32).tolist())
+            for step in plan_solver(solver, sigmas, order, schedule.flow)
+        )
+        for name, (solver, order, sigmas) in choices.items()
+    }
+
+
+def optimized_from(schedule: NoiseSchedule, first: float, steps: int) -> Tensor:
+    """The optimised sigmas for a run that a host has already started at `first`."""
+    lowest = min(first, schedule.sigma_min)
+    return optimize_sigmas(schedule, steps, sigma_max=first, sigma_min=lowest, cache=False)
+
+
+def mean_error(model: Model, x: Tensor, plan: Plan, teacher: Teacher, noises: range) -> float:
+    images = teacher.probe(run_plan(model, x, plan, disable=True))
+    return float(np.linalg.norm(teacher.residuals(images, noises), axis=1).mean())
+
+
+def pick_winner(errors: Mapping[str, float]) -> str:
+    best = min(errors, key=errors.__getitem__)
+    return best if errors[best] < WINNING_RATIO * errors[UNCALIBRATED] else UNCALIBRATED
+
+
+def matched_euler_steps(euler_error: float, error: float, steps: int) -> int:
+    """Euler's error falls no faster than 1/steps, so this errs on the low side."""
+    return round(min(steps * (euler_error + 1e-6) / (error + 1e-6), 1000))

@@ -1,0 +1,59 @@
+"""What a calibration found on the noises that it did not fit, and what that cost."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+CALIBRATED = "calibrated"
+UNCALIBRATED = "optimized_unipc with optimized"
+EULER = "euler with simple"
+
+
+@dataclass(frozen=True)
+class Report:
+    """`errors` are relative distances to the teacher's images, by the name of each choice."""
+
+    steps: int
+    winner: str
+    errors: Mapping[str, float]
+    matched_euler_steps: int
+    evaluations: int
+    seconds: float
+
+    @property
+    def error_before(self) -> float:
+        return self.errors[UNCALIBRATED]
+
+    @property
+    def error_after(self) -> float:
+        return self.errors[self.winner]
+
+    @property
+    def images_to_pay_off(self) -> int | None:
+        """Against Euler at the matched step count. None if that saves no step."""
+        saved = self.matched_euler_steps - self.steps
+        return math.ceil(self.evaluations / saved) if saved > 0 else None
+
+    def __str__(self) -> str:
+        verdict = f"Calibrated for {self.steps} steps."
+        if self.winner != CALIBRATED:
+            verdict = (
+                f"Calibration did not win clearly at {self.steps} steps, "
+                f"so this sampler is {self.winner}."
+            )
+        payoff = "It saves no steps over Euler, so it does not pay off."
+        if self.images_to_pay_off is not None:
+            payoff = f"It has paid off after {self.images_to_pay_off} images."
+        ranked = sorted(self.errors.items(), key=lambda item: item[1])
+        return "\n".join(
+            [
+                verdict,
+                f"Error against a long run, on noises that were not fitted: "
+                f"{self.error_before:.3g} before, {self.error_after:.3g} after.",
+                *(f"  {error:.3g}  {name}" for name, error in ranked),
+                f"Euler needs about {self.matched_euler_steps} steps to match that (estimated).",
+                f"Cost: {self.evaluations} model evaluations, {self.seconds:.0f} s. {payoff}",
+            ]
+        )

@@ -1,0 +1,183 @@
+"""The `optimized-sigmas` command."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .cache import KINDS, Cache
+from .calibration import sharing
+from .noise_schedule import NAMES, NoiseSchedule
+from .options import OBJECTIVES, PRESETS, STARTS, parse_order
+from .plot import AXES, plot_sigmas
+from .schedule import optimize_sigmas
+from .storage import Record
+from .text import FORMATS, MAX_TEXT_LENGTH, decode_text, format_sigmas, parse_sigmas
+from .weights import POLYNOMIALS
+
+_OPTIONS = ("denoise", "preset", "p", "start", "polynomial", "objective", "min_step", "boundary")
+
+
+def _read_text(path: Path) -> str:
+    with path.open("rb") as file:
+        return decode_text(file.read(4 * (MAX_TEXT_LENGTH + 2)))
+
+
+def _cache(arguments: argparse.Namespace) -> Cache:
+    return Cache(arguments.cache) if arguments.cache else Cache.locate()
+
+
+def _optimized(arguments: argparse.Namespace) -> tuple[NoiseSchedule, torch.Tensor]:
+    schedule = NoiseSchedule.named(arguments.model, shift=arguments.shift)
+    options = {name: getattr(arguments, name) for name in _OPTIONS}
+    order, cache = parse_order(arguments.order), _cache(arguments)
+    return schedule, optimize_sigmas(schedule, arguments.steps, order=order, cache=cache, **options)
+
+
+def _schedule(arguments: argparse.Namespace) -> None:
+    schedule, sigmas = _optimized(arguments)
+    print(format_sigmas(sigmas, "json" if arguments.json else arguments.format, schedule))
+
+
+def _plot(arguments: argparse.Namespace) -> None:
+    schedule, sigmas = _optimized(arguments)
+    curves = {f"{arguments.model}, optimized": sigmas}
+    curves |= {str(path): parse_sigmas(_read_text(path)) for path in arguments.compare}
+    plot_sigmas(curves, arguments.axis, schedule.flow).save(arguments.output)
+    print(f"Wrote {arguments.output}")
+
+
+def _id(path: Path) -> str:
+    return path.stem.split("-")[1][:10]
+
+
+def _summary(key: Mapping[str, Any]) -> str:
+    shown = ("steps", "denoise", "guidance", "shape", "effort", "model", "noise_schedule")
+    return "  ".join(f"{name}={key[name]!s:.24}" for name in shown if name in key)
+
+
+def _list(arguments: argparse.Namespace) -> None:
+    cache = _cache(arguments)
+    print(f"Cache folder: {cache.folder}")
+    for kind in KINDS:
+        records = cache.records(kind)
+        for path in cache.files(kind):
+            about = _summary(records[path].key) if path in records else "(cannot be read)"
+            print(f"{_id(path)}  {kind:<11}  {about}")
+
+
+def _clear(arguments: argparse.Namespace) -> None:
+    cache = _cache(arguments)
+    print(f"Deleted {cache.clear('sigmas')} sets of sigmas.")
+    if arguments.calibrations:
+        print(f"Deleted {cache.clear(sharing.KIND)} calibrations.")
+    elif kept := len(cache.files(sharing.KIND)):
+        print(f"Kept {kept} calibrations; --calibrations deletes those too.")
+
+
+def _export(arguments: argparse.Namespace) -> None:
+    records = _cache(arguments).records(sharing.KIND)
+    matches = [record for path, record in records.items() if _id(path).startswith(arguments.id)]
+    if len(matches) != 1:
+        raise ValueError(
+            f"{len(matches)} calibrations have an id that starts with {arguments.id!r}; "
+            "`optimized-sigmas cache list` shows the ids."
+        )
+    calibration = sharing.from_record(matches[0])
+    if arguments.output is None:
+        print(sharing.calibration_to_text(calibration))
+    else:
+        sharing.save_calibration(calibration, arguments.output)
+        print(f"Wrote {arguments.output}")
+
+
+def _read_calibration(path: Path) -> Record:
+    text = _read_text(path)
+    if sharing.TEXT_PREFIX in text[:200]:
+        return sharing.to_record(sharing.calibration_from_text(text))
+    return sharing.to_record(sharing.load_calibration(path))
+
+
+def _import(arguments: argparse.Namespace) -> None:
+    cache, record = _cache(arguments), _read_calibration(arguments.file)
+    if "model" not in record.key:
+        raise ValueError(
+            "This calibration was made outside a host and names no model, so no host would find "
+            "it in the cache. Use the Load Calibration node, or load_calibration in Python."
+        )
+    if cache.read(record.kind, record.key, sharing.from_record) is not None:
+        print("The cache has a calibration for this model and setting already, and keeps it.")
+    elif cache.write(record):
+        print(f"Imported into {cache.folder}: {_summary(record.key)}")
+    else:
+        raise OSError(f"Could not write to {cache.folder}.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    folder = argparse.ArgumentParser(add_help=False)
+    folder.add_argument(
+        "--cache",
+        type=Path,
+        default=argparse.SUPPRESS,
+        metavar="FOLDER",
+        help="a cache folder, such as a host's",
+    )
+    sigmas = argparse.ArgumentParser(add_help=False, parents=[folder])
+    sigmas.add_argument("model", help=f"a noise schedule: {', '.join(NAMES)}")
+    sigmas.add_argument("--steps", type=int, default=8, help="model calls (default 8)")
+    sigmas.add_argument("--denoise", type=float, default=1.0, help="below 1 for img2img")
+    sigmas.add_argument("--shift", type=float, help="a flow model's shift, as a factor")
+    sigmas.add_argument("--boundary", type=float, help="a sigma on which a step lands")
+    sigmas.add_argument("--preset", choices=PRESETS, default="paper")
+    sigmas.add_argument("--p", type=float, help="the power of sigma in the prediction error")
+    sigmas.add_argument("--start", choices=STARTS)
+    sigmas.add_argument("--order", default="", help="1 to 3, or one for each step: 1,2,2,1")
+    sigmas.add_argument("--polynomial", choices=POLYNOMIALS)
+    sigmas.add_argument("--objective", choices=OBJECTIVES)
+    sigmas.add_argument("--min-step", type=float, help="the shortest step in lambda")
+
+    parser = argparse.ArgumentParser(prog="optimized-sigmas", description="Optimized time steps.")
+    commands = parser.add_subparsers(required=True, metavar="command")
+
+    def command(group: Any, name: str, run: object, parent: Any, about: str) -> Any:
+        added = group.add_parser(name, parents=[parent], help=about, description=about)
+        added.set_defaults(run=run)
+        return added
+
+    schedule = command(commands, "schedule", _schedule, sigmas, "print optimized sigmas")
+    schedule.add_argument("--format", choices=FORMATS, default="list")
+    schedule.add_argument("--json", action="store_true", help="the same as --format json")
+
+    plot = command(commands, "plot", _plot, sigmas, "draw optimized sigmas")
+    plot.add_argument("--axis", choices=AXES, default="sigma")
+    plot.add_argument("-o", "--output", type=Path, default=Path("sigmas.png"))
+    plot.add_argument("--compare", type=Path, nargs="+", default=[], help="text files of sigmas")
+
+    actions = command(commands, "cache", _list, folder, "list or clear the cache").add_subparsers()
+    command(actions, "list", _list, folder, "list the cached results")
+    clear = command(actions, "clear", _clear, folder, "delete the cached sigmas")
+    clear.add_argument("--calibrations", action="store_true", help="delete calibrations too")
+
+    export = command(commands, "export", _export, folder, "copy a calibration out of the cache")
+    export.add_argument("id", help="as shown by `cache list`")
+    export.add_argument("output", type=Path, nargs="?", help="a .safetensors file; else text")
+
+    import_ = command(commands, "import", _import, folder, "copy a calibration into the cache")
+    import_.add_argument("file", type=Path, help="a .safetensors file, or one with its text")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    vars(arguments).setdefault("cache", None)
+    try:
+        arguments.run(arguments)
+    except (ValueError, OSError) as error:
+        print(f"optimized-sigmas: {error}", file=sys.stderr)
+        return 2
+    return 0
