@@ -1,0 +1,50 @@
+"""Adds our entries to the Sampling method and Schedule type dropdowns."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from modules import sd_samplers, sd_samplers_common, sd_samplers_kdiffusion, sd_schedulers, shared
+
+from . import names
+from .calibrated import sample_calibrated
+from .samplers import sample_optimized, scheduler
+
+# By label: the alias, which is ComfyUI's name, and the function.
+SAMPLERS = {
+    names.UNIPC: ("optimized_unipc", partial(sample_optimized, solver="unipc_bh2")),
+    names.DPMPP: ("optimized_dpmpp", partial(sample_optimized, solver="dpmpp")),
+    names.CALIBRATED: ("calibrated", sample_calibrated),
+}
+
+
+def register() -> None:
+    _register_scheduler()
+    for label, (alias, function) in SAMPLERS.items():
+        constructor = partial(sd_samplers_kdiffusion.KDiffusionSampler, function)
+        options = {"scheduler": names.SCHEDULER}
+        entry = sd_samplers_common.SamplerData(label, constructor, [alias], options)
+        _put(entry, sd_samplers.all_samplers)
+        sd_samplers.all_samplers_map[label] = entry
+    sd_samplers.set_samplers()
+    sd_samplers.get_sampler_and_scheduler.cache_clear()
+
+
+def _register_scheduler() -> None:
+    entry = sd_schedulers.Scheduler(
+        names.SCHEDULER, names.SCHEDULER_LABEL, scheduler, need_inner_model=True
+    )
+    # Forge Neo keeps a second list, from which the user can hide entries.
+    _put(entry, getattr(sd_schedulers, "all_schedulers", []))
+    if entry.label not in getattr(shared.opts, "hide_schedulers", ()):
+        _put(entry, sd_schedulers.schedulers)
+    sd_schedulers.schedulers_map.update({entry.name: entry, entry.label: entry})
+
+
+def _put(entry: Any, entries: list[Any]) -> None:
+    for index, other in enumerate(entries):
+        if other.name == entry.name:
+            entries[index] = entry
+            return
+    entries.append(entry)

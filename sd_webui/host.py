@@ -1,0 +1,29 @@
+"""What every WebUI gives us: a model's noise schedule, and a way to talk to the user."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..sigmas import NoiseSchedule
+
+
+def is_flow(inner_model: Any) -> bool:
+    """Each host marks flow models in its own way, but only their tables stop at 1."""
+    return float(inner_model.sigmas.max()) <= 1 + 1e-6
+
+
+def noise_schedule(inner_model: Any) -> NoiseSchedule:
+    return NoiseSchedule.from_sigmas(inner_model.sigmas, is_flow(inner_model))
+
+
+def log(message: str) -> None:
+    # The WebUIs show no log record below a warning, and report their own work with print.
+    print(f"\nOptimized Sigmas: {message}", flush=True)
+
+
+def note(p: Any, message: str) -> None:
+    """Writes under the image in the browser, and to the console, once for each job."""
+    comment = f"Optimized Sigmas: {message}"
+    if comment not in p.comments:
+        p.comment(comment)
+        log(message)
