@@ -1,0 +1,99 @@
+"""ComfyUI's editor in a headless Chromium that can reach its own loopback server and no more."""
+
+from __future__ import annotations
+
+import json
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from playwright.sync_api import Page, sync_playwright
+
+from benchmarks.comfy_server import ComfyServer, Workflow
+from tools.hosts import ROOT
+
+# The editor cuts a pack's folder name at its first dot when it asks for a help page.
+PACK = "optimized-sigmas"
+NO_CHROMIUM = "Chromium is not on PATH; install it, such as with `apt-get install chromium`."
+
+_FLAGS = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-sync",
+    "--no-first-run",
+    "--no-proxy-server",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
+_SETTINGS = {
+    "Comfy.TutorialCompleted": True,
+    "Comfy.Graph.CanvasInfo": False,
+    "Comfy.Minimap.Visible": False,
+    "Comfy.Workflow.Persist": False,
+    # The canvas is drawn in software here, and would take the server's CPU.
+    "LiteGraph.Canvas.MaximumFps": 2,
+}
+
+
+def find_chromium() -> str | None:
+    return shutil.which("chromium") or shutil.which("chromium-browser")
+
+
+@dataclass(frozen=True)
+class Editor:
+    server: ComfyServer
+    page: Page
+
+    def load(self, workflow: dict[str, Any]) -> None:
+        self.page.evaluate("async (graph) => { await app.loadGraphData(graph) }", workflow)
+
+    def build(self, nodes: Workflow) -> None:
+        """Opens nodes that are given in the API's format."""
+        self.page.evaluate("async (nodes) => { await app.loadApiJson(nodes, 'built') }", nodes)
+
+    def prompt(self) -> Workflow:
+        """The open workflow as the editor would send it: nodes by id, with inputs by name."""
+        return self.page.evaluate("async () => (await app.graphToPrompt()).output")
+
+    def run(self) -> dict[str, Any]:
+        """Presses Run, and returns the outputs by node id."""
+        with self.page.expect_response("**/api/prompt") as queued:
+            self.page.get_by_test_id("queue-button").click()
+        answer = queued.value.json()
+        assert queued.value.ok and not answer["node_errors"], answer
+        return self.server.finish(answer["prompt_id"])
+
+
+@contextmanager
+def open_editor(folder: Path, chromium: str, scale: float = 1) -> Iterator[Editor]:
+    """`folder` holds the server's files, and `scale` is the screen's pixel density."""
+    server = ComfyServer(folder, pack=None)
+    (server.packs / PACK).symlink_to(ROOT, target_is_directory=True)
+    settings = folder / "user" / "default" / "comfy.settings.json"
+    settings.parent.mkdir(parents=True)
+    settings.write_text(json.dumps(_SETTINGS), encoding="utf-8")
+    # The picture that every ComfyUI comes with, and that the img2img example loads.
+    (folder / "input").mkdir()
+    shutil.copy(server.tree.path / "input" / "example.png", folder / "input")
+    with server, sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=_FLAGS)
+        page = browser.new_page(
+            viewport={"width": 1600, "height": 900},
+            device_scale_factor=scale,
+            locale="en-US",
+            reduced_motion="reduce",
+            service_workers="block",
+        )
+        elsewhere = re.compile(f"^(?!{re.escape(server.url)}/)")
+        page.context.route(elsewhere, lambda route: route.abort())
+        page.goto(server.url)
+        page.wait_for_function(
+            "window.app?.extensionManager?.workflow.activeWorkflow", polling=250, timeout=120_000
+        )
+        yield Editor(server, page)
+        browser.close()

@@ -1,0 +1,169 @@
+"""Remakes the README's node pictures and the examples' thumbnails, from a real ComfyUI.
+
+.venv/bin/python -m tests.browser.pictures
+"""
+
+from __future__ import annotations
+
+import io
+import sys
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+
+from PIL import Image, ImageDraw, ImageFont
+
+from benchmarks.comfy_server import Workflow, node
+from tools.hosts import ROOT
+
+from .editor import NO_CHROMIUM, Editor, find_chromium, open_editor
+from .examples import FOLDER, NAMES, read_example
+
+# The x, y, width and height of each node that shows. A height grows to what the node needs.
+Layout = Mapping[str, tuple[int, int, int, int]]
+
+DENSITY = 1.5
+MARGIN, TITLE_HEIGHT = 30, 30
+THUMBNAIL_SIZE, THUMBNAIL_BAND = 400, 70
+# Where on the screen a picture is taken, clear of the editor's toolbars.
+CORNER = {"x": 100, "y": 130}
+HIDDEN = ".p-toast, [data-testid=error-overlay], [data-testid=queue-progress-overlay]"
+
+_ARRANGE = """(layout) => {
+    for (const node of app.graph.nodes) {
+        const [x, y, width, height] = layout[node.id] ?? [-700, 0, 300, 0]
+        node.pos = [x, y]
+        node.setSize([width, Math.max(height, node.computeSize()[1])])
+    }
+    return app.graph.nodes.filter(node => node.id in layout).map(n => n.pos[1] + n.size[1])
+}"""
+_FIX_SEEDS = """app.graph.nodes.flatMap(node => node.widgets ?? [])
+    .filter(widget => widget.name == "control_after_generate")
+    .forEach(widget => widget.value = "fixed")"""
+_LOOK_AT = """([x, y]) => {
+    app.canvas.ds.scale = 1
+    const canvas = app.canvas.canvas.getBoundingClientRect()
+    app.canvas.ds.offset = [x - canvas.x, y - canvas.y]
+    app.canvas.draw(true, true)
+}"""
+
+MODEL, POSITIVE, NEGATIVE, LATENT, VAE = (["1", slot] for slot in range(5))
+PROMPTED = {"model": MODEL, "positive": POSITIVE, "negative": NEGATIVE}
+SOURCES = {
+    "1": node("BenchmarkModel", name="tuning-eps", label=1, batch=1),
+    "2": node("CFGGuider", **PROMPTED, cfg=3.0),
+    "3": node("OptimizedSigmas", model=MODEL, steps=6),
+    "4": node("BasicScheduler", model=MODEL, scheduler="karras", steps=6),
+}
+
+NODE_PICTURES: dict[str, tuple[Workflow, Layout]] = {
+    "optimized": (
+        {
+            "5": node("OptimizedSampler"),
+            "6": node("SamplerCustom", sampler=["5", 0], sigmas=["3", 0], cfg=5.0),
+        },
+        {"5": (0, 0, 270, 0), "3": (0, 170, 270, 0), "6": (350, 30, 280, 0)},
+    ),
+    "ksampler": (
+        {"5": node("KSampler", steps=6, cfg=5.0, sampler_name="calibrated", scheduler="optimized")},
+        {"5": (0, 0, 300, 0)},
+    ),
+    "calibrate": (
+        {
+            "5": node("OptimizedSigmasCalibrate", guider=["2", 0], latent=LATENT, steps=5),
+            "6": node("PreviewAny", source=["5", 2]),
+        },
+        {"5": (0, 0, 290, 0), "6": (350, 0, 640, 240)},
+    ),
+    "compare": (
+        {
+            "5": node("KSamplerSelect", sampler_name="dpmpp_2m"),
+            "6": node(
+                "OptimizedSigmasCompare",
+                guider=["2", 0],
+                sampler=["5", 0],
+                sigmas=["4", 0],
+                latent=LATENT,
+                seed=0,
+            ),
+            "7": node("PreviewAny", source=["6", 3]),
+        },
+        {"6": (0, 0, 290, 0), "7": (350, 0, 470, 160)},
+    ),
+    "plot": (
+        {
+            "5": node(
+                "OptimizedSigmasPlot",
+                sigmas=["3", 0],
+                sigmas_2=["4", 0],
+                axis="lambda",
+                labels="optimized, karras",
+            )
+        },
+        {"3": (0, 0, 250, 0), "4": (0, 190, 250, 0), "5": (320, 0, 560, 540)},
+    ),
+}
+
+
+def photograph(editor: Editor, x: float, y: float, width: float, height: float) -> Image.Image:
+    """This part of the graph, at its natural size."""
+    editor.page.evaluate(_LOOK_AT, [CORNER["x"] - x, CORNER["y"] - y])
+    # Text boxes and previews follow the canvas a frame later.
+    editor.page.wait_for_timeout(1500)
+    clip = {**CORNER, "width": width, "height": height}
+    shot = editor.page.screenshot(clip=clip, style=f"{HIDDEN} {{ display: none }}")
+    return Image.open(io.BytesIO(shot)).convert("RGB")
+
+
+def node_picture(editor: Editor, nodes: Workflow, layout: Layout) -> Image.Image:
+    workflow = SOURCES | nodes
+    editor.build(workflow)
+    if editor.page.evaluate("app.graph.nodes.some(n => n.constructor.nodeData.output_node)"):
+        # Run beforehand, so that the nodes show their results and no progress messages.
+        editor.server.run(editor.prompt())
+        editor.page.wait_for_timeout(1000)
+        editor.build(workflow)
+        editor.page.evaluate(_FIX_SEEDS)
+        editor.run()
+        editor.page.wait_for_timeout(1500)
+    bottom = max(editor.page.evaluate(_ARRANGE, layout))
+    right = max(x + width for x, _, width, _ in layout.values())
+    top = -TITLE_HEIGHT - MARGIN
+    return photograph(editor, -MARGIN, top, right + 2 * MARGIN, bottom + MARGIN - top)
+
+
+def thumbnail(editor: Editor, name: str) -> Image.Image:
+    """The example's title, over the part of its graph that holds our nodes."""
+    workflow = read_example(name)
+    editor.load(workflow)
+    ours = [each for each in workflow["nodes"] if each["type"].startswith("Optimized")]
+    column = [each for each in ours if each["pos"][0] == ours[-1]["pos"][0]]
+    (x, y), (width, _) = column[0]["pos"], column[0]["size"]
+    side = max(width + 2 * MARGIN, 480)
+    height = side * (1 - THUMBNAIL_BAND / THUMBNAIL_SIZE)
+    graph = photograph(editor, x + (width - side) / 2, y - TITLE_HEIGHT - MARGIN, side, height)
+    picture = Image.new("RGB", (THUMBNAIL_SIZE, THUMBNAIL_SIZE), "#333355")
+    size = THUMBNAIL_SIZE, THUMBNAIL_SIZE - THUMBNAIL_BAND
+    picture.paste(graph.resize(size, Image.Resampling.LANCZOS), (0, THUMBNAIL_BAND))
+    middle = THUMBNAIL_SIZE / 2, THUMBNAIL_BAND / 2
+    ImageDraw.Draw(picture).text(middle, name, "white", ImageFont.load_default(28), anchor="mm")
+    return picture
+
+
+def main() -> None:
+    chromium = find_chromium() or sys.exit(NO_CHROMIUM)
+    images = ROOT / "docs" / "images"
+    images.mkdir(parents=True, exist_ok=True)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        open_editor(Path(folder), chromium, DENSITY) as editor,
+    ):
+        for name, (nodes, layout) in NODE_PICTURES.items():
+            picture = node_picture(editor, nodes, layout)
+            picture.save(images / f"node-{name}.png", optimize=True)
+        for name in NAMES:
+            thumbnail(editor, name).save(FOLDER / f"{name}.jpg", quality=85, optimize=True)
+
+
+if __name__ == "__main__":
+    main()
