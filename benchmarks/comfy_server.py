@@ -51,6 +51,7 @@ class ComfyServer:
 
     def __init__(self, folder: Path, tree: Tree = CURRENT, pack: Path | None = ROOT) -> None:
         self.folder, self.tree = folder, tree
+        self.arguments = ["--cpu", "--disable-api-nodes", "--database-url=sqlite:///:memory:"]
         self.packs = folder / "custom_nodes"
         self.packs.mkdir(parents=True, exist_ok=True)
         if pack is not None:
@@ -66,9 +67,8 @@ class ComfyServer:
             probe.bind(("127.0.0.1", 0))
             port = probe.getsockname()[1]
         self.url = f"http://127.0.0.1:{port}"
-        command = [sys.executable, "main.py", "--cpu", "--listen", "127.0.0.1", f"--port={port}"]
-        command += ["--disable-api-nodes", f"--base-directory={self.folder}"]
-        command += ["--database-url=sqlite:///:memory:"]
+        command = [sys.executable, "main.py", "--listen=127.0.0.1", f"--port={port}"]
+        command += [f"--base-directory={self.folder}", *self.arguments]
         environment = os.environ | {"PYTHONPATH": str(PLACEHOLDERS), "OMP_NUM_THREADS": "1"}
         environment.pop("OPTIMIZED_SIGMAS_CACHE", None)
         with (self.folder / "server.log").open("w") as log:

@@ -70,6 +70,9 @@ class Score:
     values: list[float]
     errors: list[float]
 
+    def over(self, other: Score) -> np.ndarray:
+        return np.divide(self.values, other.values)
+
 
 def frechet_distance(first: Tensor, second: Tensor) -> float:
     """|μ₁ − μ₂|² + tr(C₁ + C₂ − 2(C₁C₂)^½), through the samples' cross products."""

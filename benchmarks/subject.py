@@ -55,7 +55,6 @@ class Subject:
     recipe: Recipe
     guidance: float
     size: float = 1.0
-    class_of: Callable[[int], int] = unfitted_class
 
     @property
     def patcher(self) -> Any:
@@ -89,7 +88,7 @@ class Subject:
         latents = []
         for first in range(0, len(seeds), _ROWS_AT_ONCE):
             part = seeds[first : first + _ROWS_AT_ONCE]
-            model = self.denoiser([self.class_of(seed) for seed in part])
+            model = self.denoiser([unfitted_class(seed) for seed in part])
             x = self.start(part, float(sigmas[0]))
             latents.append(sampler(model, x, sigmas.clone(), extra_args={}, disable=True))
         images = torch.cat(latents)

@@ -106,7 +106,7 @@ class CompareSamplers:
             "yours": (sampler, sigmas),
             "ours": (our_sampler or comfy.samplers.KSAMPLER(sample_optimized), our_sigmas),
             "reference": (
-                comfy.samplers.KSAMPLER(sample_optimized, {"order": 3}),
+                comfy.samplers.KSAMPLER(sample_optimized),
                 reference_sigmas(schedule, first, reference_steps),
             ),
         }

@@ -56,38 +56,31 @@ class Cache:
         for path in paths:
             try:
                 record = read_record(path)
-                if canonical_json([record.kind, record.key]) != canonical_json([kind, key]):
+                if not _is_for(record, kind, key):
                     raise ValueError("it holds another result than its name says")
                 return parse(record)
             except (OSError, NewerFormatError):
                 continue
             except (ValueError, KeyError) as error:
                 _set_aside(path, error)
-        return parse(_unsaved[paths[0]]) if paths[0] in _unsaved else None
+        unsaved = _unsaved.pop(paths[0], None)
+        if unsaved is None:
+            return None
+        self._store(unsaved)  # the disk may have room by now
+        return parse(unsaved)
 
     def write(self, record: Record) -> bool:
         """Stores the record unless its key has one already. False if the disk refused."""
-        paths = self._paths(record.kind, record.key)
-        reason: object = "all its names are taken by files that this release cannot read"
-        for path in paths:
-            try:
-                write_record(record, path)
-                return True
-            except FileExistsError:
-                if self.read(record.kind, record.key, lambda found: found) is not None:
-                    return paths[0] not in _unsaved
-            except OSError as error:
-                reason = error
-                break
-        _unsaved[paths[0]] = record
-        log.warning(
-            "Optimized Sigmas could not write to its cache in %s: %s. The result is kept until "
-            "exit. Set %s to a folder that can be written.",
-            self.folder,
-            reason,
-            FOLDER_VARIABLE,
-        )
-        return False
+        refusal = self._store(record)
+        if refusal:
+            log.warning(
+                "Optimized Sigmas could not write to its cache in %s: %s. The result is kept "
+                "until exit. Set %s to a folder that can be written.",
+                self.folder,
+                refusal,
+                FOLDER_VARIABLE,
+            )
+        return not refusal
 
     def files(self, kind: str) -> list[Path]:
         with suppress(OSError):
@@ -114,9 +107,31 @@ class Cache:
                 path.unlink(missing_ok=True)
         return len(paths)
 
+    def _store(self, record: Record) -> str | None:
+        """Returns why the record had to stay in memory, if it had to."""
+        paths = self._paths(record.kind, record.key)
+        for path in paths:
+            try:
+                write_record(record, path)
+                return None
+            except FileExistsError as error:
+                refusal = str(error)
+                with suppress(OSError, ValueError):
+                    if _is_for(read_record(path), record.kind, record.key):
+                        return None
+            except OSError as error:
+                refusal = str(error)
+                break
+        _unsaved[paths[0]] = record
+        return refusal
+
     def _paths(self, kind: str, key: Mapping[str, Any]) -> list[Path]:
         digest = hashlib.sha256(canonical_json(key).encode()).hexdigest()[:24]
         return [self.folder / f"{kind}-{digest}{slot}.safetensors" for slot in _SLOTS]
+
+
+def _is_for(record: Record, kind: str, key: Mapping[str, Any]) -> bool:
+    return canonical_json([record.kind, record.key]) == canonical_json([kind, key])
 
 
 def _set_aside(path: Path, reason: Exception) -> None:

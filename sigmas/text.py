@@ -25,6 +25,7 @@ _CONSTRUCTOR = re.compile(
 )
 _KEYWORD = re.compile(r"\b(?:dtype|device) ?= ?[\w.:]+")
 _COMMA_IN_NUMBER = re.compile(r"(?<=[0-9]),(?=[0-9])")
+_THOUSANDS = re.compile(r"\d{1,3}(?:,\d{3}\.|\.\d{3},)\d+")
 
 
 def format_sigmas(
@@ -121,33 +122,25 @@ def _bare_list(text: str) -> str:
 
 def _words(text: str) -> list[str]:
     """Splits the values, and decides whether a comma between two digits is a decimal mark."""
-    fields = [field.strip(",") for field in re.split(r"[\s;|]+", text)]
-    fields = [field for field in fields if field]
-    with_commas = [field for field in fields if _COMMA_IN_NUMBER.search(field)]
-    if with_commas and len(fields) > 1:
-        if "." not in text and all(field.count(",") < 2 for field in fields):
-            if (
-                not re.search(r",\s", text)
-                or re.search("[;|]", text)
-                or _falls_only_as_decimals(fields)
-            ):
-                return [field.replace(",", ".") for field in fields]
-            raise ValueError(_ambiguous(with_commas[0]))
-        if ";" in text or any(re.fullmatch(r"\d{1,3}(,\d{3}\.|\.\d{3},)\d+", f) for f in fields):
-            raise ValueError(_ambiguous(with_commas[0]))
-    return [word for field in fields for word in field.split(",") if word]
-
-
-def _falls_only_as_decimals(fields: list[str]) -> bool:
-    def falls(words: list[str]) -> bool:
-        values = [float(word) for word in words if _NUMBER.fullmatch(word)]
-        return values == sorted(values, reverse=True)
-
-    return falls([f.replace(",", ".") for f in fields]) and not falls(",".join(fields).split(","))
-
-
-def _ambiguous(field: str) -> str:
-    return (
-        f"{field[:30]!r} is ambiguous: its comma may be a decimal mark or a separator. "
+    fields = [field.strip(",") for field in re.split(r"[\s;|]+", text) if field.strip(",")]
+    as_separators = [word for field in fields for word in field.split(",") if word]
+    doubtful = [field for field in fields if _COMMA_IN_NUMBER.search(field)]
+    if not doubtful or len(fields) == 1:
+        return as_separators
+    # A comma that ends a value, or a run of them, shows that commas separate values.
+    commas_separate = re.search(r",\s", text) or any(field.count(",") > 1 for field in fields)
+    if "." not in text and all(field.count(",") < 2 for field in fields):
+        as_decimals = [field.replace(",", ".") for field in fields]
+        if not commas_separate or (_falls(as_decimals) and not _falls(as_separators)):
+            return as_decimals
+    elif commas_separate and ";" not in text and not any(map(_THOUSANDS.fullmatch, fields)):
+        return as_separators
+    raise ValueError(
+        f"{doubtful[0][:30]!r} is ambiguous: its comma may be a decimal mark or a separator. "
         "Use a point as the decimal mark, and no thousands separator."
     )
+
+
+def _falls(words: list[str]) -> bool:
+    values = [float(word) for word in words if _NUMBER.fullmatch(word)]
+    return values == sorted(values, reverse=True)

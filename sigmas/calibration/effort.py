@@ -31,7 +31,7 @@ class Effort:
 
 
 EFFORTS = {
-    "quick": Effort(24, 2, 1, 2.5, 14),
-    "default": Effort(80, 4, 2, 3, 20),
-    "thorough": Effort(320, 12, 4, 4, 32),
+    "quick": Effort(24, 2, 1, 3, 15),
+    "default": Effort(80, 4, 2, 4, 20),
+    "thorough": Effort(320, 12, 4, 6, 32),
 }

@@ -31,6 +31,8 @@ class MeteredModel:
         extra_args: ExtraArgs,
         progress: Progress | None,
     ) -> None:
+        if not models or not all(map(callable, models)):
+            raise ValueError("model must be a function model(x, sigma), or a list of them.")
         self.models, self.device, self.batch_size = models, device, batch_size
         self.budget, self.extra_args, self.progress = budget, extra_args or {}, progress
         self.evaluations = 0

@@ -61,7 +61,7 @@ def calibrate(
     fitted = range(count - max(1, count * chosen.checked_noises // chosen.noises))
     checked = range(len(fitted), count)
     metered = MeteredModel(
-        [model] if callable(model) else list(model),
+        model if isinstance(model, Sequence) else [model],
         noise.device if device is None else torch.device(device),
         count if batch_size is None else check_integer("batch_size", batch_size, 1, 1 << 20),
         chosen.budget(steps),

@@ -20,7 +20,6 @@ OFFSET_KNOTS = 3
 LAMBDA_MOVE = 0.25
 OFFSET_MOVE = 0.06
 DAMPING = 0.01
-EVENNESS = 1.0
 
 
 class Family:
@@ -74,9 +73,10 @@ def rehearse(family: Family, rehearsal: Rehearsal) -> Floats:
     """The point with the lowest predicted error: a coarse grid, then a pattern search."""
 
     def error(point: Floats) -> float:
+        # Rehearsal overrates steps that lie close together, so uneven ones pay a penalty.
         knots = point[: family.knots]
         bends = np.diff(knots, 2) / max(np.ptp(knots) / family.knots, 1e-3)
-        return rehearsal.error(family.candidate(point).states) * (1 + EVENNESS * bends @ bends)
+        return rehearsal.error(family.candidate(point).states) * (1 + bends @ bends)
 
     span = family.bottom - family.second
     tops = [-0.1, 0.05, 0.2, 0.35] if family.first_may_move else [0]
@@ -131,9 +131,9 @@ def refine(family: Family, student: Student, point: Floats, left: Callable[[], i
             attempt(downhill * size * np.eye(len(point))[knot], reserve=full_cost)
         failures = 0
         while failures < 2:
-            damping = DAMPING * 4**failures * best.error + 1e-30
+            damping = DAMPING * 4**failures * best.error
             curvature = slopes @ slopes.T + damping * np.eye(len(point))
-            move = -np.linalg.solve(curvature, slopes @ best.residual)
+            move = -np.linalg.lstsq(curvature, slopes @ best.residual, rcond=1e-12)[0]
             if np.abs(move).max() < 0.1:
                 break
             failures += not attempt(move, reserve=0)

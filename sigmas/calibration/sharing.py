@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import binascii
 import re
 from dataclasses import asdict
 from pathlib import Path
@@ -109,8 +108,10 @@ def calibration_from_text(text: str) -> Calibration:
             "Paste the `text` output of Calibrate Sampler."
         )
     try:
-        return from_record(decode(base64.b64decode(compact[len(TEXT_PREFIX) :], validate=True)))
-    except binascii.Error as error:
+        content = base64.b64decode(compact[len(TEXT_PREFIX) :], validate=True)
+    except ValueError as error:
         raise ValueError("The calibration text is cut short or changed; copy it again.") from error
+    try:
+        return from_record(decode(content))
     except ValueError as error:
         raise ValueError(f"Cannot read the calibration text: {error}.") from error

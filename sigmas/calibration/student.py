@@ -17,7 +17,6 @@ from .teacher import Teacher
 # How many predictions a calibrated step combines with x.
 PREDICTIONS = 4
 RIDGE = 1e-5
-MID = 1
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ def solve_step(gram: Floats, target: Floats) -> Floats:
 def step_band_weights(teacher: Teacher, sigma: float) -> Floats:
     """What an error in each band of x at sigma adds to the image's, were the data Gaussian."""
     power, alpha = teacher.band_power, signal_level(sigma, teacher.schedule.flow)
-    return teacher.band_weights * np.sqrt(power / (alpha**2 * power + sigma**2)) ** MID
+    return teacher.band_weights * np.sqrt(power / (alpha**2 * power + sigma**2))
 
 
 class Student:

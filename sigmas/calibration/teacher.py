@@ -17,11 +17,9 @@ from ..solvers import plan_solver
 from .probe import PROBE_VALUES, Probe, Spectrum
 
 # Plain squared error rewards blur, so each band is weighed by the teacher's power to the −β/2.
-BETA = 0.75
+BETA = 0.25
 # Detail below this λ (a noise-to-signal ratio of 0.02) does not show.
 _DEEPEST_LAMBDA = 3.9
-# The teacher's steps are shortest within this distance in λ of the middle of its range.
-_DENSE_WIDTH = 2.5
 _LEAST_STEPS_PER_STEP = 2.5
 
 
@@ -86,13 +84,12 @@ class Teacher:
 
 
 def teacher_sigmas(schedule: NoiseSchedule, first: float, steps: int) -> Floats:
+    """Even in λ, over all of the range in which the image changes."""
     top = lambda_range(schedule, first, schedule.sigma_min)[0]
     top = max(top - 1, float(to_lambda(first, schedule.flow)))
     bottom = min(_DEEPEST_LAMBDA, float(to_lambda(schedule.sigma_min, schedule.flow)))
     bottom = max(bottom, top + 0.5)
-    middle = np.clip((top + bottom) / 2 - 0.5, -1.5, 0)
-    warped = np.linspace(*np.arcsinh((np.array([top, bottom]) - middle) / _DENSE_WIDTH), steps)
-    sigmas = to_sigma(middle + _DENSE_WIDTH * np.sinh(warped), schedule.flow)
+    sigmas = to_sigma(np.linspace(top, bottom, steps), schedule.flow)
     return strictly_falling(np.array([first, *sigmas[1:], 0])).astype(np.float64)
 
 
@@ -110,6 +107,6 @@ def run_teacher(
     def keep(step: dict[str, Any]) -> None:
         path[:, step["i"]] = probe(step["x"]), probe(step["denoised"])
 
-    plan = plan_solver("unipc_bh2", sigmas, 3, schedule.flow)
+    plan = plan_solver("unipc_bh2", sigmas, 2, schedule.flow)
     path[:, -1] = probe(run_plan(model, noise, plan, callback=keep, disable=True))
     return Teacher(schedule, probe, sigmas, path)

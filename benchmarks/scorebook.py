@@ -1,0 +1,100 @@
+"""Scores on disk, written as they come, so that a run resumes and peers are scored once."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from safetensors.torch import load_file, save_file
+from torch import Tensor
+
+from optimized_sigmas.sigmas.noise_schedule import to_lambda, to_sigma
+from tools.hosts import ROOT
+
+from .comfy_host import comfy
+from .metrics import RESAMPLES, Features, Score, score
+from .subject import Sampler, Subject
+from .zoo import WEIGHTS, Recipe
+
+CONVERGED_STEPS = 160
+Method = tuple[Sampler, Tensor]
+
+
+def _digest(paths: Iterable[Path]) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(paths))).hexdigest()[:8]
+
+
+@cache
+def core_version() -> str:
+    """Part of the key of our own scores, so that a change to the core redoes those alone."""
+    unrelated = {"cli.py", "plot.py", "text.py", "cache.py", "storage.py", "fingerprint.py"}
+    return _digest(path for path in (ROOT / "sigmas").rglob("*.py") if path.name not in unrelated)
+
+
+def converged_method(subject: Subject, steps: int = CONVERGED_STEPS) -> Method:
+    """ComfyUI's dpmpp_2m on steps even in λ: nothing of ours."""
+    schedule = subject.schedule
+    ends = to_lambda([schedule.sigma_max, schedule.sigma_min], schedule.flow).clip(-7, 5.5)
+    sigmas = to_sigma(np.linspace(*ends, steps), schedule.flow)
+    sampler = comfy().samplers.sampler_object("dpmpp_2m").sampler_function
+    return sampler, torch.tensor([schedule.sigma_max, *sigmas[1:], 0], dtype=torch.float32)
+
+
+@dataclass
+class Scorebook:
+    """One model's scores. Each is for the first few of `seeds`."""
+
+    recipe: Recipe
+    root: Path
+    seeds: range
+    _converged: dict[float, Features] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        weights = _digest([WEIGHTS / f"{self.recipe.name}.safetensors"])
+        name = f"{self.recipe.name}-{weights}-shift{self.recipe.shift:g}"
+        self.folder = self.root / f"{name}-seeds{self.seeds.start}+{len(self.seeds)}"
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.file = self.folder / "scores.jsonl"
+        self.file.touch()
+        self.entries: dict[str, Any] = {}
+        for line in self.file.read_text().splitlines():
+            with suppress(ValueError):  # a line cut short by an interruption
+                self.entries.update(json.loads(line))
+
+    def remember(self, key: str, work: Callable[[], Any]) -> Any:
+        if key not in self.entries:
+            self.entries[key] = work()
+            with self.file.open("a") as file:
+                file.write("\n" + json.dumps({key: self.entries[key]}))
+        return self.entries[key]
+
+    def converged(self, guidance: float) -> Features:
+        if guidance not in self._converged:
+            path = self.folder / f"converged-{CONVERGED_STEPS}-guidance{guidance:g}.safetensors"
+            if not path.exists():
+                subject = Subject(self.recipe, guidance)
+                images = subject.render(*converged_method(subject), self.seeds)
+                save_file({"images": images.contiguous()}, path.with_suffix(".partial"))
+                path.with_suffix(".partial").replace(path)
+            self._converged[guidance] = Features.of(load_file(path)["images"])
+        return self._converged[guidance]
+
+    def score(
+        self, guidance: float, name: str, method: Callable[[], Method], seeds: int | None = None
+    ) -> Score:
+        used = self.seeds[:seeds]
+
+        def work() -> list[list[float]]:
+            images = Subject(self.recipe, guidance).render(*method(), used)
+            found = score(images, self.converged(guidance), RESAMPLES if len(used) > 20 else 0)
+            return [found.values, found.errors]
+
+        return Score(*self.remember(f"guidance {guidance:g}, {len(used)} seeds, {name}", work))

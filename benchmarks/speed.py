@@ -1,0 +1,213 @@
+"""Times and memory, each as a ratio within one run. Writes its tables to docs/benchmarks.md."""
+
+from __future__ import annotations
+
+import argparse
+import multiprocessing
+import re
+import statistics
+import tempfile
+import time
+import weakref
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import torch
+from scipy.optimize import LinearConstraint, minimize
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from optimized_sigmas.sigmas import NoiseSchedule, calibrate, optimize_sigmas, sample_unipc
+from optimized_sigmas.sigmas.objective import Objective
+from optimized_sigmas.sigmas.options import Options
+from optimized_sigmas.sigmas.sampling import DEFAULT_ORDER
+from optimized_sigmas.sigmas.schedule import start_lambdas
+from tools.hosts import ROOT
+
+from .comfy_host import comfy
+from .comfy_server import ComfyServer
+from .tables import publish, table
+
+SD15 = NoiseSchedule.named("sd15")
+SDXL_LATENT = (4, 128, 128)
+VIDEO_LATENT = (16, 21, 60, 104)
+
+
+def medians(*tasks: Callable[[], object], runs: int) -> list[float]:
+    """Processor seconds of each task. They take turns, so that a drift in speed hits all alike."""
+
+    def seconds(task: Callable[[], object]) -> float:
+        began = time.process_time()
+        task()
+        return time.process_time() - began
+
+    rounds = [[seconds(task) for task in tasks] for _ in range(runs)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def _against_trust_constr(steps: int) -> list[object]:
+    objective, ends = Objective(steps, Options()), -np.log([SD15.sigma_max, SD15.sigma_min])
+    start = start_lambdas(SD15, steps, "uniform_t", tuple(ends))
+    gaps = np.diff(np.eye(steps + 1), axis=0)
+    constraint = LinearConstraint(gaps[:, 1:-1], Options().min_step - gaps[:, [0, -1]] @ ends)
+    values = {}
+
+    def theirs() -> None:
+        values["theirs"] = minimize(
+            lambda inner: objective.value(np.concatenate([ends[:1], inner, ends[1:]])),
+            start[1:-1],
+            method="trust-constr",
+            constraints=constraint,
+        ).fun
+
+    def ours() -> None:
+        sigmas = optimize_sigmas(SD15, steps, cache=False)[:-1].double().numpy()
+        values["ours"] = objective.value(np.append(-np.log(sigmas), ends[1]))
+
+    slow, fast = medians(theirs, ours, runs=3)
+    objectives = f"{values['ours']:.4f} against {values['theirs']:.4f}"
+    return [
+        f"{steps} steps",
+        f"{fast * 1e3:.1f} ms",
+        f"trust-constr, {slow:.2f} s",
+        f"{slow / fast:.0f} times faster; objective {objectives}",
+    ]
+
+
+def optimiser() -> str:
+    many, few = medians(
+        *(partial(optimize_sigmas, SD15, n, cache=False) for n in (10_000, 20)), runs=9
+    )
+    rows = [_against_trust_constr(10), _against_trust_constr(15)]
+    rows.append(
+        [
+            "10,000 steps",
+            f"{many * 1e3:.1f} ms",
+            f"20 steps, {few * 1e3:.1f} ms",
+            f"{many / few:.2f} times as long",
+        ]
+    )
+    return table(["cold optimisation", "ours", "against", "result"], rows)
+
+
+class _LatentCount(TorchFunctionMode):
+    """The most latents alive at once, the caller's own aside."""
+
+    def __init__(self, callers: Tensor) -> None:
+        super().__init__()
+        self.callers, self.peak = callers, 0
+        self.alive: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = function(*args, **(kwargs or {}))
+        if getattr(result, "shape", None) == self.callers.shape and result is not self.callers:
+            self.alive[id(result)] = result
+            self.peak = max(self.peak, len(self.alive))
+        return result
+
+
+def _sampler_row(shape: tuple[int, ...], steps: int, runs: int) -> list[object]:
+    x, sigmas = torch.randn(1, *shape), optimize_sigmas(SD15, steps, cache=False)
+    answers = [torch.randn_like(x) for _ in range(4)]
+    stock = comfy().samplers.sampler_object("uni_pc").sampler_function
+
+    def run(sampler: Any, model: Any = None) -> None:
+        calls = iter(answers * steps)  # a model that takes no time
+        sampler(model or (lambda *_: next(calls)), x, sigmas.clone(), extra_args={}, disable=True)
+
+    with torch.inference_mode():
+        ours, theirs = medians(partial(run, sample_unipc), partial(run, stock), runs=runs)
+    with _LatentCount(x) as count:
+        run(sample_unipc, lambda latent, _: latent.clone())
+    times = (f"{seconds / steps * 1e3:.3f} ms" for seconds in (ours, theirs))
+    return ["×".join(map(str, shape)), *times, f"{ours / theirs:.3f}", count.peak]
+
+
+def sampler() -> str:
+    rows = [_sampler_row(SDXL_LATENT, 10, 101), _sampler_row(VIDEO_LATENT, 10, 9)]
+    held = f"latents held at order {DEFAULT_ORDER}"
+    return table(["latent", "ours, a step", "`uni_pc`, a step", "ratio", held], rows)
+
+
+def _calibration_overhead(shape: tuple[int, ...]) -> tuple[float, float]:
+    """Seconds and peak bytes outside the model. Run in a process of its own, for a clean peak."""
+    torch.set_num_threads(1)
+    process, inside, peak = psutil.Process(), 0.0, 0
+
+    def model(x: Tensor, sigma: Tensor) -> Tensor:
+        nonlocal inside, peak
+        began = time.process_time()
+        denoised = torch.tanh(x / (1 + sigma[0] ** 2))
+        peak = max(peak, process.memory_info().rss)
+        inside += time.process_time() - began
+        return denoised
+
+    calibrate(model, torch.randn(6, 2, 8, 8), SD15, 5)  # loads the libraries
+    noise = SD15.sigma_max * torch.randn(6, *shape, generator=torch.Generator().manual_seed(0))
+    resident, inside, began = process.memory_info().rss, 0.0, time.process_time()
+    calibrate(model, noise, SD15, 5, batch_size=1)
+    return time.process_time() - began - inside, peak - resident
+
+
+def calibration() -> str:
+    shapes = [SDXL_LATENT, (SDXL_LATENT[0], 10, *SDXL_LATENT[1:])]
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        small, large = pool.map(_calibration_overhead, shapes, chunksize=1)
+    rows = [
+        ["×".join(map(str, shape)), f"{seconds:.2f} s", f"{size / 2**20:.0f} MiB"]
+        for shape, (seconds, size) in zip(shapes, (small, large), strict=True)
+    ]
+    rows.append(
+        [
+            "ratio, for 10 times the latent",
+            *(f"{b / a:.1f}" for a, b in zip(small, large, strict=True)),
+        ]
+    )
+    return table(["latent", "time outside the model", "peak memory"], rows)
+
+
+_TIMED_PACK = """import importlib.util, sys, time
+began = time.process_time()
+spec = importlib.util.spec_from_file_location("timed_pack", {path!r})
+sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(sys.modules[spec.name])
+NODE_CLASS_MAPPINGS = sys.modules[spec.name].NODE_CLASS_MAPPINGS
+print("pack seconds", time.process_time() - began, flush=True)
+"""
+
+
+def start_up() -> str:
+    """The pack's import is timed inside the server: two starts differ by more than it takes."""
+    runs = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            server = ComfyServer(Path(folder), pack=None)
+            (server.packs / "benchmark_models.py").unlink()
+            (server.packs / "timed.py").write_text(
+                _TIMED_PACK.format(path=str(ROOT / "__init__.py"))
+            )
+            with server:
+                whole = sum(psutil.Process(server.process.pid).cpu_times()[:2])
+                runs.append((float(re.findall(r"pack seconds (\S+)", server.log)[0]), whole))
+    pack, whole = np.median(runs, axis=0)
+    row = [f"{pack * 1e3:.0f} ms", f"{whole - pack:.1f} s", f"{pack / (whole - pack):.1%}"]
+    return table(["loading the pack", "the rest of ComfyUI's start", "ratio"], [row])
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (optimiser, sampler, calibration, start_up)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, help="print these, and write nothing")
+    only = parser.parse_args().only
+    torch.set_num_threads(1)
+    publish({name: parts[name]() for name in only or parts}, to_docs=not only)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,34 @@
+import pytest
+
+from benchmarks.comfy_server import ComfyServer
+
+# Another pack's nodes, which copy the dropdown lists when they load.
+COPYING_PACK = """
+import comfy.samplers
+LISTS = list(comfy.samplers.KSampler.SCHEDULERS), list(comfy.samplers.KSampler.SAMPLERS)
+
+class Selector:
+    RETURN_TYPES, FUNCTION = LISTS, "run"
+    INPUT_TYPES = classmethod(lambda cls: {"required": {"scheduler": (LISTS[0],), "sampler": (LISTS[1],)}})
+    run = lambda self, scheduler, sampler: (scheduler, sampler)
+
+NODE_CLASS_MAPPINGS = {"NAME": Selector}
+"""
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("comfy")
+    server = ComfyServer(folder / "base")
+    for name in ("Before", "After"):
+        (folder / name).mkdir()
+        (folder / name / "pack.py").write_text(COPYING_PACK.replace("NAME", f"Copied{name}"))
+    # ComfyUI loads packs folder by folder, in this order.
+    config = folder / "paths.yaml"
+    config.write_text(
+        f"before: {{custom_nodes: '{folder / 'Before'}', is_default: true}}\n"
+        f"after: {{custom_nodes: '{folder / 'After'}'}}\n"
+    )
+    server.arguments.append(f"--extra-model-paths-config={config}")
+    with server:
+        yield server
