@@ -67,7 +67,7 @@ def _checksum(calibration: Calibration) -> str:
 
 
 def _calibrate(model: Any, x: Tensor, setting: Setting, extra_args: dict[str, Any]) -> Calibration:
-    title = f"Calibrating once for {setting.steps} steps"
+    title = "Calibrating once for this model and setting"
     host.log(f"{title}: at most {setting.budget} model evaluations.")
 
     def start_latents(noise: Tensor) -> Tensor:

@@ -1,0 +1,244 @@
+"""A WebUI in miniature: its `modules`, its way of loading scripts, and its way of running a job.
+
+It follows AUTOMATIC1111 1.9 and 1.10, Forge, reForge and Forge Neo where they differ.
+"""
+
+import functools
+import importlib.machinery
+import importlib.util
+import runpy
+import sys
+from collections import defaultdict, namedtuple
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import SimpleNamespace
+
+import torch
+from webui.stand_in_models import SHAPE, Checkpoint
+from webui.stand_in_sampling import Sampler, SamplerWithOwnSteps
+
+from support.kdiffusion import sampling
+
+HOSTS = ("a1111", "forge", "reforge", "neo")
+ROOT = Path(__file__).resolve().parents[2]
+
+SamplerData = namedtuple("SamplerData", "name constructor aliases options")
+
+
+@dataclass
+class Scheduler:
+    name: str
+    label: str
+    function: object
+    default_rho: float = -1
+    need_inner_model: bool = False
+    aliases: list | None = None
+
+
+@dataclass
+class OptionInfo:
+    default: object
+    label: str
+    component: object = None
+    component_args: dict | None = None
+    section: tuple | None = None
+    infotext: str | None = None
+    restrict_api: bool = False
+    category_id: str | None = None
+
+    def info(self, text):
+        return self
+
+
+class Options(SimpleNamespace):
+    def add_option(self, key, info):
+        self.data_labels[key] = info
+        vars(self).setdefault(key, info.default)
+
+
+@dataclass
+class Job:
+    """The host's `p`. Each image's prompt is a list of numbers, one for each step or fewer."""
+
+    sampler: str = "Calibrated"
+    scheduler: str = "Automatic"
+    steps: int = 3
+    seed: int = 1
+    cfg: float = 2.0
+    prompts: list = field(default_factory=lambda: [[0.25]])
+    image: torch.Tensor | None = None
+    mask: torch.Tensor | None = None
+    denoise: float = 0.5
+    enable_hr: bool = False
+    hr_sampler: str | None = None
+    hr_scheduler: str | None = None
+    is_hr_pass: bool = False
+    refiner: Checkpoint | None = None
+    refiner_cond: object = None
+    sampler_noise_scheduler_override: object = None
+    disable_extra_networks: bool = False
+    extra_network_data: dict = field(default_factory=dict)
+    hr_extra_network_data: dict = field(default_factory=dict)
+    extra_generation_params: dict = field(default_factory=dict)
+    comments: dict = field(default_factory=dict)
+
+    @property
+    def batch_size(self):
+        return len(self.prompts)
+
+    @property
+    def refiner_checkpoint_info(self):
+        return self.refiner and self.refiner.sd_checkpoint_info
+
+    def refines_now(self, done):
+        return self.refiner is not None and done >= 0.5 and self.is_hr_pass == self.enable_hr
+
+    def comment(self, text):
+        self.comments[text] = 1
+
+
+def module(name, **members):
+    made = importlib.util.module_from_spec(importlib.machinery.ModuleSpec(name, None))
+    vars(made).update(members)
+    return made
+
+
+class WebUI:
+    def __init__(self, name, folder):
+        self.name, self.folder = name, folder
+        self.callbacks = defaultdict(list)
+        self.calls, self.steps_shown, self.interrupt_after = [], [], None
+        opts = Options(
+            data_labels={},
+            sigma_min=0.0,
+            sigma_max=0.0,
+            s_min_uncond=0.0,
+            always_discard_next_to_last_sigma=False,
+            hires_fix_refiner_pass="second pass",
+        )
+        state = SimpleNamespace(textinfo=None, current_latent=None, interrupted=False)
+        self.opts = opts
+        self.shared = module("shared", opts=opts, state=state, OptionInfo=OptionInfo, hide_dirs={})
+        self.shared.sd_model = self.checkpoint()
+        self.sd_schedulers, self.sd_samplers = self._schedulers(), self._samplers()
+
+    def checkpoint(self, kind="eps", name="model", content=b"weights"):
+        path = self.folder / f"{name}.safetensors"
+        path.write_bytes(content)
+        return Checkpoint(path, kind, patcher=self.name != "a1111")
+
+    def _schedulers(self):
+        karras = Scheduler("karras", "Karras", sampling.get_sigmas_karras, 7.0)
+        made = module("sd_schedulers", Scheduler=Scheduler, schedulers=[karras])
+        made.schedulers_map = {"karras": karras, "Karras": karras}
+        if self.name == "neo":
+            made.all_schedulers, self.opts.hide_schedulers = [karras], []
+        return made
+
+    def _samplers(self):
+        stock = {
+            "Euler": (Sampler, sampling.sample_euler),
+            "DPM++ 2M": (Sampler, sampling.sample_dpmpp_2m),
+            "DPM fast": (Sampler, sampling.sample_dpm_fast),
+            "UniPC": (SamplerWithOwnSteps, sampling.sample_euler),
+        }
+        made = module("sd_samplers", samplers_map={})
+        made.all_samplers = [
+            SamplerData(name, functools.partial(kind, self, function), [], {"scheduler": "karras"})
+            for name, (kind, function) in stock.items()
+        ]
+        made.all_samplers_map = {entry.name: entry for entry in made.all_samplers}
+        made.set_samplers = lambda: made.samplers_map.update(
+            (alias.lower(), entry.name)
+            for entry in made.all_samplers
+            for alias in (entry.name, *entry.aliases)
+        )
+        made.get_sampler_and_scheduler = functools.cache(
+            lambda name: name if name in made.all_samplers_map else "Euler"
+        )
+        return made
+
+    def modules(self):
+        """What an extension can import, by name."""
+        hooks = {
+            f"on_{name}": lambda callback, name=name: self.callbacks[name].append(callback)
+            for name in ("before_ui", "cfg_denoiser")
+        }
+        parts = [
+            self.shared,
+            self.sd_schedulers,
+            self.sd_samplers,
+            module("sd_samplers_common", SamplerData=SamplerData),
+            module("sd_samplers_kdiffusion", KDiffusionSampler=functools.partial(Sampler, self)),
+            module("script_callbacks", **hooks),
+            module("paths", data_path=str(self.folder)),
+            module("processing", StableDiffusionProcessing=Job),
+            module("scripts", Script=type("Script", (), {})),
+        ]
+        found = {f"modules.{part.__name__}": part for part in parts}
+        found["modules"] = module("modules", __path__=[])
+        vars(found["modules"]).update({part.__name__: part for part in parts})
+        found["gradio"] = module("gradio", Radio="Radio", Slider="Slider", Textbox="Textbox")
+        found["networks"] = module("networks", loaded_networks=[])
+        if self.name == "neo":
+            found["comfy"] = module("comfy")
+        return found
+
+    def load_scripts(self, next_extension=lambda: None):
+        """Start-up, or Reload UI. Forge keeps each root on the list that it restores."""
+        self.callbacks.clear()
+        restored = [str(ROOT), *sys.path] if self.name in ("forge", "neo") else sys.path
+        sys.path = [str(ROOT), *restored]
+        runpy.run_path(str(ROOT / "scripts" / "optimized_sigmas.py"))
+        sys.path = restored
+        next_extension()
+        for callback in self.callbacks["before_ui"]:
+            callback()
+
+    def set(self, **settings):
+        vars(self.opts).update({f"optimized_sigmas_{n}": value for n, value in settings.items()})
+
+    def paste(self, infotext):
+        """Values come back as text, and are cast to the type of the setting's default."""
+        for key, info in self.opts.data_labels.items():
+            if info.infotext in infotext:
+                setattr(self.opts, key, type(info.default)(str(infotext[info.infotext])))
+
+    def generate(self, **arguments):
+        return self.process(Job(**arguments))
+
+    def process(self, p):
+        self.calls.clear()
+        self.steps_shown.clear()
+        self.shared.state.interrupted = False
+        self.p, model = p, self.shared.sd_model
+        noise = model.mixture.start(p.batch_size, 1, p.seed)
+        with torch.inference_mode() if self.name in ("forge", "neo") else torch.no_grad():
+            image = self._sampler(p.sampler).run(p, noise, p.steps, p.image)
+            if p.enable_hr:
+                p.is_hr_pass, p.hr_scheduler = True, p.hr_scheduler or p.scheduler
+                image = self._sampler(p.hr_sampler or p.sampler).run(p, noise, p.steps, image)
+        self.shared.sd_model = model
+        return image
+
+    def _sampler(self, name):
+        config = self.sd_samplers.all_samplers_map[name]
+        sampler = config.constructor(self.shared.sd_model)
+        sampler.config = config
+        return sampler
+
+    @property
+    def sigmas(self):
+        return [call.sigma for call in self.calls]
+
+    @property
+    def infotext(self):
+        return self.p.extra_generation_params
+
+    @property
+    def notes(self):
+        return "\n".join(self.p.comments)
+
+
+def picture(rows=1):
+    return torch.linspace(-1, 1, 8).view(1, *SHAPE).repeat(rows, 1, 1, 1)
