@@ -71,7 +71,8 @@ def fit_by_gradients(subject: Subject, start: Calibration) -> Calibration:
         for update in range(UPDATES):
             batch = slice(update * BATCH % NOISES, update * BATCH % NOISES + BATCH)
             scale, sigmas, rows = solver()
-            x, predictions = noise[batch] * scale, []
+            x = noise[batch] * scale
+            predictions: list[Tensor] = []
             for sigma, row in zip(sigmas, rows, strict=True):
                 predictions.insert(0, model(x, sigma.expand(BATCH)))
                 x = torch.stack([x, *predictions][: len(row)], dim=-1) @ row

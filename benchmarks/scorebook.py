@@ -25,6 +25,10 @@ from .subject import Sampler, Subject
 from .zoo import WEIGHTS, Recipe
 
 CONVERGED_STEPS = 160
+_NO_EFFECT_ON_IMAGES = {
+    *("__init__", "checks", "cli", "comparison", "plot", "text", "report"),
+    *("cache", "fingerprint", "sharing", "storage", "store"),
+}
 Method = tuple[Sampler, Tensor]
 
 
@@ -35,15 +39,14 @@ def _digest(paths: Iterable[Path]) -> str:
 @cache
 def core_version() -> str:
     """Part of the key of our own scores, so that a change to the core redoes those alone."""
-    unrelated = {"cli.py", "plot.py", "text.py", "cache.py", "storage.py", "fingerprint.py"}
-    return _digest(path for path in (ROOT / "sigmas").rglob("*.py") if path.name not in unrelated)
+    return _digest(p for p in (ROOT / "sigmas").rglob("*.py") if p.stem not in _NO_EFFECT_ON_IMAGES)
 
 
 def converged_method(subject: Subject, steps: int = CONVERGED_STEPS) -> Method:
     """ComfyUI's dpmpp_2m on steps even in λ: nothing of ours."""
     schedule = subject.schedule
-    ends = to_lambda([schedule.sigma_max, schedule.sigma_min], schedule.flow).clip(-7, 5.5)
-    sigmas = to_sigma(np.linspace(*ends, steps), schedule.flow)
+    top, bottom = to_lambda([schedule.sigma_max, schedule.sigma_min], schedule.flow).clip(-7, 5.5)
+    sigmas = to_sigma(np.linspace(top, bottom, steps), schedule.flow)
     sampler = comfy().samplers.sampler_object("dpmpp_2m").sampler_function
     return sampler, torch.tensor([schedule.sigma_max, *sigmas[1:], 0], dtype=torch.float32)
 

@@ -25,7 +25,7 @@ from optimized_sigmas.sigmas import NoiseSchedule, calibrate, optimize_sigmas, s
 from optimized_sigmas.sigmas.objective import Objective
 from optimized_sigmas.sigmas.options import Options
 from optimized_sigmas.sigmas.sampling import DEFAULT_ORDER
-from optimized_sigmas.sigmas.schedule import start_lambdas
+from optimized_sigmas.sigmas.spacing import start_lambdas
 from tools.hosts import ROOT
 
 from .comfy_host import comfy

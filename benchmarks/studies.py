@@ -10,7 +10,7 @@ from unittest import mock
 
 import numpy as np
 
-from optimized_sigmas.sigmas import sample_dpmpp, sample_scire, sample_unipc, schedule
+from optimized_sigmas.sigmas import sample_dpmpp, sample_scire, sample_unipc, spacing
 from optimized_sigmas.sigmas.calibration import EFFORTS
 
 from . import gradient_fit
@@ -160,8 +160,8 @@ def solvers(books: Books) -> str:
 def ranges(books: Books) -> str:
     clamped = [book for book in books if book.recipe.prediction != "eps"]
     rows = []
-    for ends in ((-4, 3.5), (-4, 5), (-4, 6), (-4, 6.9), (-3.2, 6), (-4.8, 6)):
-        with mock.patch.multiple(schedule, FLOW_RANGE=ends, ZERO_TERMINAL_SNR_RANGE=ends):
+    for ends in ((-4, 3.5), (-3.2, 6), (-4, 6), (-4.5, 5), (-4.5, 6), (-5, 6.5)):
+        with mock.patch.multiple(spacing, FLOW_RANGE=ends, ZERO_TERMINAL_SNR_RANGE=ends):
             found = [_against_default(clamped, f"range {ends}", n, sample_unipc) for n in (5, 8)]
         rows.append(
             [*ends, *(ratios(geometric_mean(each)) for each in found), f"{np.max(found):.2f}"]

@@ -60,6 +60,11 @@ class Calibrate:
     ) -> tuple[Any, Tensor, str, str]:
         if denoise <= 0:
             raise ValueError("denoise is 0, which leaves no steps to calibrate; raise it.")
+        if latent.get("noise_mask") is not None:
+            raise ValueError(
+                "The latent has a mask, and masked runs cannot use a calibration. "
+                "Use Optimized Sigmas and Optimized Sampler for inpainting."
+            )
         prompts = {name: prompt for name, prompt in prompts.items() if prompt is not None}
         # ComfyUI prepares every prompt that the guider holds. The user's guider stays as it is.
         guider = copy.copy(guider)
@@ -80,6 +85,7 @@ class Calibrate:
         noise = comfy.sample.prepare_noise(samples, 0)
         guider.sample(noise, samples, comfy.samplers.KSAMPLER(inside_run), sigmas, seed=0)
         calibration = found[0]
+        host.show(calibration.report.verdict)
         report, text = str(calibration.report), calibration_to_text(calibration)
         return as_sampler(calibration), calibration.sigmas, report, text
 

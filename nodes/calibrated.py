@@ -25,6 +25,8 @@ from ..sigmas.sampling import Callback, Model
 from . import host, identity
 from .samplers import sample_optimized
 
+log = logging.getLogger(__name__)
+
 
 def setting_of(model: Any, x: Tensor, sigmas: Tensor, effort: str = "default") -> Setting:
     guider = model.inner_model
@@ -89,7 +91,8 @@ def obtain_calibration(
         extra_args=extra_args,
         progress=progress,
     )
-    host.tell(str(calibration.report))
+    log.info("Optimized Sigmas: %s", calibration.report)
+    host.show(calibration.report.verdict)
     return calibration
 
 
@@ -145,7 +148,7 @@ def _sample_given(
     if obstacle := run_obstacle(model, extra_args):
         return _fall_back(obstacle, model, x, sigmas, extra_args, callback, disable)
     if changed := differences(calibration, setting):
-        message = f"This calibration was fitted for a different {' and '.join(changed)}."
+        message = f"This calibration was fitted for a different {', '.join(changed)}."
         host.tell(f"{message} It will run, but calibrating again may do better.", logging.WARNING)
     return _run(calibration, model, x, extra_args, callback, disable)
 
@@ -154,8 +157,6 @@ def as_sampler(calibration: Calibration) -> Any:
     return comfy.samplers.KSAMPLER(_sample_given, {"calibration": calibration})
 
 
-def calibration_of(sampler: Any) -> Calibration:
-    calibration = getattr(sampler, "extra_options", {}).get("calibration")
-    if not isinstance(calibration, Calibration):
-        raise ValueError("This sampler holds no calibration; link the one from Calibrate Sampler.")
-    return calibration
+def calibration_of(sampler: Any) -> Calibration | None:
+    held = getattr(sampler, "extra_options", {}).get("calibration")
+    return held if isinstance(held, Calibration) else None

@@ -17,6 +17,7 @@ from ..sigmas.calibration.check import optimized_from
 from ..sigmas.checks import MAX_STEPS
 from ..sigmas.comparison import reference_sigmas, relative_distance
 from . import host, inputs
+from .calibrated import calibration_of
 from .samplers import sample_optimized
 
 
@@ -73,7 +74,9 @@ class CompareSamplers:
                 "sigmas": inputs.link("SIGMAS", "The sigmas that you use now."),
                 "latent": inputs.link("LATENT", "The latent that all three runs start from."),
                 "seed": inputs.integer(0, 0, 2**64 - 1, "The noise that all three runs share."),
-                "our_steps": inputs.integer(6, 1, MAX_STEPS, "Used unless our_sigmas is linked."),
+                "our_steps": inputs.integer(
+                    6, 1, MAX_STEPS, "Used if no sigmas of ours are linked."
+                ),
                 "reference_steps": inputs.integer(60, 10, 1000, "The length of the reference run."),
             },
             "optional": {
@@ -98,7 +101,8 @@ class CompareSamplers:
         _check_whole_run("sigmas", sigmas)
         first = float(sigmas[0])
         if our_sigmas is None:
-            our_sigmas = optimized_from(schedule, first, our_steps)
+            fitted = calibration_of(our_sampler)
+            our_sigmas = fitted.sigmas if fitted else optimized_from(schedule, first, our_steps)
         _check_whole_run("our_sigmas", our_sigmas)
         samples = host.fitted_samples(guider.model_patcher, latent)
         kept = {name: part for name, part in latent.items() if not name.startswith("downscale")}

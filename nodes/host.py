@@ -51,8 +51,12 @@ def fitted_samples(patcher: Any, latent: dict[str, Any]) -> Any:
 
 
 def tell(message: str, level: int = logging.INFO) -> None:
-    """Writes to the console, and under the running node in the browser."""
     log.log(level, "Optimized Sigmas: %s", message)
+    show(message)
+
+
+def show(message: str) -> None:
+    """Writes under the running node in the browser, where there is room for a line or two."""
     server = getattr(getattr(sys.modules.get("server"), "PromptServer", None), "instance", None)
     node = getattr(server, "last_node_id", None)
     if server is not None and node is not None and hasattr(server, "send_progress_text"):

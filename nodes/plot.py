@@ -34,7 +34,7 @@ class PlotSigmas:
             "optional": {
                 "sigmas_2": another,
                 "sigmas_3": another,
-                "model": inputs.link("MODEL", "Link a flow model, whose lambda is defined apart."),
+                "model": inputs.link("MODEL", "Tells a flow model, whose lambda differs."),
                 "labels": inputs.text("", "Names for the legend, separated by commas."),
             },
         }
@@ -48,7 +48,10 @@ class PlotSigmas:
             if (sigmas := linked.get(socket)) is not None:
                 label = next(names, "").strip() or socket
                 schedules[f"{label} ({socket})" if label in schedules else label] = sigmas
-        flow = model is not None and host.is_flow(host.sampling_of(model))
+        if model is not None:
+            flow = host.is_flow(host.sampling_of(model))
+        else:  # only a flow model's sigmas start at exactly 1
+            flow = max(max(each.tolist(), default=0) for each in schedules.values()) == 1
         picture = plot_sigmas(schedules, axis, flow)
         path = Path(folder_paths.get_temp_directory()) / f"sigmas_{uuid.uuid4().hex}.png"
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -91,6 +91,8 @@ class SaveCalibration:
 
     def save(self, sampler: Any, name: str) -> tuple[()]:
         calibration = calibration_of(sampler)
+        if calibration is None:
+            raise ValueError("This sampler holds no calibration; link one from Calibrate Sampler.")
         if not 0 < len(name.strip()) <= 100 or set(name) & set('/\\:*?"<>|\0\n'):
             raise ValueError(f"name is {name[:40]!r}; use a short file name, with no folder.")
         folder = Path(folder_paths.get_output_directory()) / FOLDER

@@ -76,6 +76,6 @@ def check_sigmas(name: str, values: Numbers, *, flow: bool = False) -> Floats:
     if flow and array.size and array.max() > 1 + 1e-6:
         raise ValueError(
             f"The highest value of {name} is {array.max():g}, but a flow model's sigmas are at "
-            "most 1. Use sigmas made for this model, or turn flow off."
+            "most 1. Use sigmas that were made for this model."
         )
     return np.minimum(array, 1.0) if flow else array

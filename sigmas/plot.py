@@ -66,7 +66,7 @@ def plot_sigmas(
     return image.reduce(_SCALE)
 
 
-def _points(label: str, sigmas: Numbers, axis: str, flow: bool) -> Floats:
+def _points(label: str, sigmas: Numbers, axis: str, flow: bool) -> np.ndarray:
     values = check_sigmas(label, sigmas, flow=flow and axis == "lambda")
     if axis == "sigma":
         return np.column_stack([np.arange(len(values)), values])

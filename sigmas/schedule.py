@@ -14,16 +14,11 @@ from .checks import MAX_STEPS, Floats, Order, check_number, check_order, check_s
 from .noise_schedule import NoiseSchedule, to_lambda, to_sigma
 from .optimizer import optimize_lambdas
 from .options import Options, resolve_options
+from .spacing import LEAST_SPAN, end_overhang, lambda_range, start_lambdas, strictly_falling
 from .storage import Record
 
 # Above this many steps, the optimum for this many is interpolated.
 OPTIMIZED_STEPS = 20
-# The objective is ill-posed as λ₀ → −∞, so these models are optimised on a clamped range.
-# docs/benchmarks.md has the measurements. The flow range is for shift 1.
-FLOW_RANGE = (-4.0, 6.0)
-ZERO_TERMINAL_SNR_RANGE = (-4.0, 6.0)
-# A run that starts near or past the clamped end still gets this much λ, if the model has it.
-_LEAST_SPAN = 1.5
 
 
 def optimize_sigmas(
@@ -115,18 +110,6 @@ def host_sigmas(schedule: NoiseSchedule, steps: int, **options: Any) -> torch.Te
     return torch.from_numpy(strictly_falling(np.append(calls, 0)))
 
 
-def lambda_range(schedule: NoiseSchedule, first: float, lowest: float) -> tuple[float, float]:
-    """The range of λ over which steps are spread, for a run from `first` down."""
-    top, true_bottom = to_lambda([first, lowest], schedule.flow).tolist()
-    bottom = true_bottom
-    if schedule.flow:
-        top = max(top, FLOW_RANGE[0] + schedule.lambda_shift)
-        bottom = min(bottom, max(FLOW_RANGE[1] + schedule.lambda_shift, top + _LEAST_SPAN))
-    elif schedule.zero_terminal_snr:
-        top = max(top, ZERO_TERMINAL_SNR_RANGE[0])
-    return top, max(bottom, top + 0.05)
-
-
 def _sigmas_of(record: Record) -> np.ndarray:
     return record.tensors["sigmas"]
 
@@ -181,8 +164,8 @@ def _compute(
         # Each half is a run of its own, with no history from the other.
         middle = float(to_lambda(boundary, schedule.flow))
         count = 1 + int(np.abs(lambdas[1:-1] - middle).argmin())
-        upper = top if top < middle else max(true_top, middle - _LEAST_SPAN), middle
-        lower = middle, bottom if bottom > middle else middle + _LEAST_SPAN
+        upper = top if top < middle else max(true_top, middle - LEAST_SPAN), middle
+        lower = middle, bottom if bottom > middle else middle + LEAST_SPAN
         before, after = _part(options, slice(count)), _part(options, slice(count, None))
         lambdas[: count + 1] = _spread(schedule, count, before, upper, upper, to_zero=False)
         lambdas[count:] = _spread(schedule, steps - count, after, lower, lower)
@@ -213,39 +196,12 @@ def _spread(
     if not isinstance(options.order, int):
         picked = np.linspace(0, steps - 1, count).round().astype(int)
         options = replace(options, order=[options.order[n] for n in picked])
-    shift, overhang = schedule.lambda_shift, 0.0
+    shift = schedule.lambda_shift
+    overhang = end_overhang(schedule, ends[1]) if to_zero and count == steps else 0.0
     start = start_lambdas(schedule, count, options.start, ends)
-    if schedule.zero_terminal_snr and count == steps and to_zero:
-        # The high top pulls every step up, and blurs. An end below the model's pulls them back.
-        overhang = max(0, ZERO_TERMINAL_SNR_RANGE[1] - ends[1])
-        start[-1] += overhang
+    start[-1] += overhang
     lambdas = optimize_lambdas(start - shift, options, overhang) + shift
     if count == steps:
         return lambdas
     lambdas[[0, -1]] = interpolated_ends
     return np.interp(np.linspace(0, count, steps + 1), np.arange(count + 1), lambdas)
-
-
-def start_lambdas(
-    schedule: NoiseSchedule, steps: int, start: str, ends: tuple[float, float]
-) -> Floats:
-    """The paper's usual steps, from which the optimiser starts: steps + 1 rising λ."""
-    uniform = np.linspace(*ends, steps + 1)
-    if start == "uniform_lambda":
-        return uniform
-    if start == "edm":
-        return -7 * np.log(np.linspace(*np.exp(-np.array(ends) / 7), steps + 1))
-    power = 2 if start == "quadratic" else 1
-    times = np.linspace(*schedule.time_at(ends) ** (1 / power), steps + 1) ** power
-    lambdas = to_lambda(schedule.sigma_at(times), schedule.flow)
-    lambdas[[0, -1]] = ends
-    # A range outside the table, or inside one of its plateaus, has no time to be uniform in.
-    return lambdas if (np.diff(lambdas) > 0).all() else uniform
-
-
-def strictly_falling(sigmas: Floats) -> np.ndarray:
-    """Rounds to float32, and moves each value that then meets the one before to the next lower."""
-    rank = np.arange(len(sigmas), dtype=np.int32)
-    # Positive floats order as their bits do.
-    bits = sigmas.astype(np.float32).view(np.int32)
-    return (np.minimum.accumulate(bits + rank) - rank).view(np.float32)

@@ -82,7 +82,7 @@ def decode(content: bytes) -> Record:
         record = Record(metadata["kind"], key, safetensors.numpy.load(content), details)
         whole = _checksum(record) == metadata["checksum"]
     except Exception as error:  # safetensors has no common base for its errors
-        raise ValueError(f"it is cut short or damaged ({error})") from error
+        raise ValueError("it is cut short or damaged") from error
     if not whole or not isinstance(key, dict) or not isinstance(details, dict):
         raise ValueError("it is damaged (its checksum does not match)")
     return record

@@ -7,15 +7,17 @@ from collections.abc import Mapping
 import numpy as np
 from torch import Tensor
 
+from ..checks import Numbers
 from ..noise_schedule import NoiseSchedule, to_sigma
 from ..sampling import DEFAULT_ORDER, Model, run_plan
-from ..schedule import lambda_range, optimize_sigmas, start_lambdas, strictly_falling
+from ..schedule import optimize_sigmas
 from ..solvers import Plan, Step, plan_solver
+from ..spacing import lambda_range, start_lambdas, strictly_falling
 from .report import EULER, UNCALIBRATED
 from .teacher import Teacher
 
-# One or two noises cannot settle a close call, so the uncalibrated pair keeps those.
-WINNING_RATIO = 0.9
+# A few noises and one prompt cannot settle a close call, so the uncalibrated pair keeps those.
+WINNING_RATIO = 0.75
 
 
 def uncalibrated_plans(schedule: NoiseSchedule, first: float, steps: int) -> dict[str, Plan]:
@@ -27,7 +29,7 @@ def uncalibrated_plans(schedule: NoiseSchedule, first: float, steps: int) -> dic
         return strictly_falling(np.array([first, *sigmas[1:steps], 0]))
 
     # Karras's schedule puts its last call on the lowest sigma; simple stops one step above it.
-    choices = {
+    choices: dict[str, tuple[str, int, Numbers]] = {
         UNCALIBRATED: ("unipc_bh2", DEFAULT_ORDER, optimized_from(schedule, first, steps)),
         EULER: ("dpmpp", 1, stock("uniform_t", steps)),
         "dpmpp_2m with simple": ("dpmpp", 2, stock("uniform_t", steps)),

@@ -15,7 +15,7 @@ from .student import PREDICTIONS, solve_step, step_band_weights
 from .teacher import Teacher
 
 # Errors lie along the data, where a model answers more strongly than the mean power suggests.
-SENSITIVITY = 3.0
+SENSITIVITY = 2.0
 
 
 class Rehearsal:

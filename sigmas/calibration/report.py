@@ -36,20 +36,21 @@ class Report:
         saved = self.matched_euler_steps - self.steps
         return math.ceil(self.evaluations / saved) if saved > 0 else None
 
+    @property
+    def verdict(self) -> str:
+        steps = _counted(self.steps, "step")
+        if self.winner == CALIBRATED:
+            return f"Calibrated for {steps}."
+        return f"Calibration did not win clearly at {steps}, so this is {self.winner}."
+
     def __str__(self) -> str:
-        verdict = f"Calibrated for {self.steps} steps."
-        if self.winner != CALIBRATED:
-            verdict = (
-                f"Calibration did not win clearly at {self.steps} steps, "
-                f"so this sampler is {self.winner}."
-            )
         payoff = "It saves no steps over Euler, so it does not pay off."
         if self.images_to_pay_off is not None:
-            payoff = f"It has paid off after {self.images_to_pay_off} images."
+            payoff = f"It pays off after {_counted(self.images_to_pay_off, 'image')}."
         ranked = sorted(self.errors.items(), key=lambda item: item[1])
         return "\n".join(
             [
-                verdict,
+                self.verdict,
                 f"Error against a long run, on noises that were not fitted: "
                 f"{self.error_before:.3g} before, {self.error_after:.3g} after.",
                 *(f"  {error:.3g}  {name}" for name, error in ranked),
@@ -57,3 +58,7 @@ class Report:
                 f"Cost: {self.evaluations} model evaluations, {self.seconds:.0f} s. {payoff}",
             ]
         )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -47,7 +47,7 @@ class Calibration:
             shown = ", ".join(f"{sigma:.4g}" for sigma in fitted)
             raise ValueError(
                 f"This sampler was calibrated for the sigmas {shown}, and got others. Link the "
-                "SIGMAS output of the node that made the sampler (in Python, its `sigmas`)."
+                "SIGMAS output that came with the sampler, whole and unchanged."
             )
 
     def check_schedule(self, schedule: NoiseSchedule) -> None:

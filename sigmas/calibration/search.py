@@ -8,7 +8,7 @@ import numpy as np
 
 from ..checks import Floats
 from ..noise_schedule import to_lambda, to_sigma
-from ..schedule import strictly_falling
+from ..spacing import strictly_falling
 from .rehearsal import Rehearsal
 from .student import Candidate, Fit, Student
 from .teacher import Teacher
@@ -44,6 +44,10 @@ class Family:
         calls = self._in_range(lambdas + point[self.knots :] @ self.offset_basis)
         return Candidate(self._sigmas(lambdas), self._sigmas(calls))
 
+    def bounded(self, point: Floats) -> Floats:
+        """A knot beyond the range would have no effect, and so no slope to bring it back."""
+        return np.append(point[: self.knots].clip(self.top, self.bottom), point[self.knots :])
+
     def even(self, top: float, bottom: float) -> Floats:
         return np.append(np.linspace(top, bottom, self.knots), np.zeros(len(self.offset_basis)))
 
@@ -76,7 +80,7 @@ def rehearse(family: Family, rehearsal: Rehearsal) -> Floats:
         # Rehearsal overrates steps that lie close together, so uneven ones pay a penalty.
         knots = point[: family.knots]
         bends = np.diff(knots, 2) / max(np.ptp(knots) / family.knots, 1e-3)
-        return rehearsal.error(family.candidate(point).states) * (1 + bends @ bends)
+        return rehearsal.error(family.candidate(point).states) * float(1 + bends @ bends)
 
     span = family.bottom - family.second
     tops = [-0.1, 0.05, 0.2, 0.35] if family.first_may_move else [0]
@@ -85,7 +89,7 @@ def rehearse(family: Family, rehearsal: Rehearsal) -> Floats:
         for top in tops
         for bottom in (0, 0.2, 0.4)
     ]
-    point = min(starts, key=error)
+    point = min(map(family.bounded, starts), key=error)
     lowest = error(point)
     for move in span * np.array([0.08, 0.08, 0.04, 0.04, 0.02, 0.02]):
         for direction in [
@@ -93,7 +97,7 @@ def rehearse(family: Family, rehearsal: Rehearsal) -> Floats:
             family.even(0, 1),
             *np.eye(len(point))[: family.knots],
         ]:
-            for trial in (point + move * direction, point - move * direction):
+            for trial in (family.bounded(point + way * direction) for way in (move, -move)):
                 if (found := error(trial)) < lowest:
                     point, lowest = trial, found
                     break
@@ -113,7 +117,8 @@ def refine(family: Family, student: Student, point: Floats, left: Callable[[], i
     def attempt(move: Floats, reserve: int) -> bool:
         """Tries a move if it can be paid for, learns from it, and keeps it if it is better."""
         nonlocal point, best
-        trial = point + move * family.moves
+        trial = family.bounded(point + move * family.moves)
+        move = (trial - point) / family.moves
         candidate = family.candidate(trial)
         if candidate == best.candidate or student.cost(candidate) + reserve > left():
             return False

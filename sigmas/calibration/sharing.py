@@ -21,6 +21,7 @@ TEXT_PREFIX = "optimized-sigmas:"
 MAX_TEXT_LENGTH = 32_768
 MAX_WEIGHT = 1e6
 _MAX_TERMS = 8
+_DECORATION = re.compile("```[a-z]+(?=\\s)|[\\s\"'`‘’“”\ufeff\u200b-\u200f\u00ad]")
 
 
 def to_record(calibration: Calibration) -> Record:
@@ -101,12 +102,14 @@ def calibration_from_text(text: str) -> Calibration:
             f"The calibration text has {len(text):,} characters, and the limit is "
             f"{MAX_TEXT_LENGTH:,}. Paste one calibration only."
         )
-    compact = re.sub("[\\s\"'`‘’“”\ufeff\u200b-\u200f\u00ad]", "", text)
+    compact = _DECORATION.sub("", text)
     if not compact.startswith(TEXT_PREFIX):
         raise ValueError(
-            f"A calibration text starts with {TEXT_PREFIX!r}, and this one with {compact[:20]!r}. "
+            f"This is not a calibration text, which starts with {TEXT_PREFIX!r}. "
             "Paste the `text` output of Calibrate Sampler."
         )
+    if compact.count(TEXT_PREFIX) > 1:
+        raise ValueError("The text holds more than one calibration; keep one.")
     try:
         content = base64.b64decode(compact[len(TEXT_PREFIX) :], validate=True)
     except ValueError as error:

@@ -69,7 +69,7 @@ def differences(calibration: Calibration, setting: Setting) -> list[str]:
     """In what a calibration was fitted for something else, as far as it says."""
     names = {
         "model": "model",
-        "noise_schedule": "shift or noise schedule",
+        "noise_schedule": "noise schedule",
         "guidance": "guidance",
         "shape": "latent size",
     }

@@ -86,7 +86,9 @@ class Student:
         if candidate.states[0] < self.teacher.sigmas[0]:
             (input_scale,) = self._weights([probe(self.noise)], candidate.states[0])
         x = self.noise * input_scale
-        plan, predictions, spectra, reusable = [], [], [], {}
+        plan, reusable = [], {}
+        predictions: list[Tensor] = []
+        spectra: list[np.ndarray] = []
         for n, (call, target) in enumerate(
             zip(candidate.calls, (*candidate.states[1:], 0.0), strict=True)
         ):

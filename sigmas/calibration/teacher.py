@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,14 +13,14 @@ from torch import Tensor
 from ..checks import Floats
 from ..noise_schedule import NoiseSchedule, to_lambda, to_sigma
 from ..sampling import Model, run_plan
-from ..schedule import lambda_range, strictly_falling
 from ..solvers import plan_solver
+from ..spacing import lambda_range, strictly_falling
 from .probe import PROBE_VALUES, Probe, Spectrum
 
 # Plain squared error rewards blur, so each band is weighed by the teacher's power to the −β/2.
 BETA = 0.25
-# Detail below this λ (a noise-to-signal ratio of 0.02) does not show.
-_DEEPEST_LAMBDA = 3.9
+# A teacher of this many steps ends at this λ, a noise-to-signal ratio of 0.02.
+_USUAL_STEPS, _USUAL_BOTTOM = 20, 3.9
 _LEAST_STEPS_PER_STEP = 2.5
 
 
@@ -84,10 +85,13 @@ class Teacher:
 
 
 def teacher_sigmas(schedule: NoiseSchedule, first: float, steps: int) -> Floats:
-    """Even in λ, over all of the range in which the image changes."""
+    """Even in λ. The range widens with the steps, or its ends would limit the accuracy."""
+    widening = math.log(max(1, steps / _USUAL_STEPS))
     top = lambda_range(schedule, first, schedule.sigma_min)[0]
-    top = max(top - 1, float(to_lambda(first, schedule.flow)))
-    bottom = min(_DEEPEST_LAMBDA, float(to_lambda(schedule.sigma_min, schedule.flow)))
+    top = max(top - 0.5 - widening, float(to_lambda(first, schedule.flow)))
+    bottom = min(
+        _USUAL_BOTTOM + 1.5 * widening, float(to_lambda(schedule.sigma_min, schedule.flow))
+    )
     bottom = max(bottom, top + 0.5)
     sigmas = to_sigma(np.linspace(top, bottom, steps), schedule.flow)
     return strictly_falling(np.array([first, *sigmas[1:], 0])).astype(np.float64)

@@ -9,7 +9,7 @@ LISTS = list(comfy.samplers.KSampler.SCHEDULERS), list(comfy.samplers.KSampler.S
 
 class Selector:
     RETURN_TYPES, FUNCTION = LISTS, "run"
-    INPUT_TYPES = classmethod(lambda cls: {"required": {"scheduler": (LISTS[0],), "sampler": (LISTS[1],)}})
+    INPUT_TYPES = lambda: {"required": {"scheduler": (LISTS[0],), "sampler": (LISTS[1],)}}
     run = lambda self, scheduler, sampler: (scheduler, sampler)
 
 NODE_CLASS_MAPPINGS = {"NAME": Selector}

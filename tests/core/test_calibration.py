@@ -129,7 +129,7 @@ def test_a_fit_that_does_not_carry_over_is_dropped_and_the_user_is_told():
     fitted, checked = Mixture(deviation=6.0), Mixture(deviation=0.3)
     result = fit([fitted] * 4 + [checked] * 2)
     assert result.report.winner != CALIBRATED
-    assert f"did not win clearly at 5 steps, so this sampler is {result.report.winner}" in str(
+    assert f"did not win clearly at 5 steps, so this is {result.report.winner}" in str(
         result.report
     )
     assert result.input_scale == 1

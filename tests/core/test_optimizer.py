@@ -8,7 +8,7 @@ from optimized_sigmas.sigmas import NoiseSchedule, optimize_sigmas
 from optimized_sigmas.sigmas.objective import Objective
 from optimized_sigmas.sigmas.optimizer import optimize_lambdas
 from optimized_sigmas.sigmas.options import STARTS, Options
-from optimized_sigmas.sigmas.schedule import start_lambdas
+from optimized_sigmas.sigmas.spacing import start_lambdas
 
 AUTHORS = json.loads((Path(__file__).parents[1] / "fixtures/authors_steps.json").read_text())
 each_published = pytest.mark.parametrize(

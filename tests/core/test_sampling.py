@@ -1,3 +1,4 @@
+import itertools
 import weakref
 from functools import partial
 
@@ -62,7 +63,7 @@ def test_from_pure_noise_we_converge_to_the_image_of_many_euler_steps(sampler, n
     model = Mixture(flow=schedule.flow)
     euler = start = model.start(4, schedule.sigma_max).double()
     fine = torch.tensor([*schedule.sigma_at(np.linspace(1, 0.001, 3000)), 0])
-    for sigma, following in zip(fine[:-1], fine[1:], strict=True):
+    for sigma, following in itertools.pairwise(fine):
         euler = euler + (following - sigma) / sigma * (euler - model(euler, sigma.expand(4)))
     image = sampler(model, start, optimize_sigmas(schedule, 200), flow=schedule.flow)
     assert distance(image, euler) < 0.005

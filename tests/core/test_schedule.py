@@ -92,7 +92,7 @@ def test_a_dropdown_may_ask_for_no_steps_or_for_more_than_the_limit():
 def test_zero_terminal_snr_wastes_no_steps_near_the_top(steps):
     sigmas = optimize_sigmas(NoiseSchedule.named("sdxl_ztsnr"), steps)
     assert sigmas[0] == pytest.approx(4518.76, abs=0.01)
-    assert sigmas[1] < 50
+    assert sigmas[1] < 100  # 20 steps even in λ would spend seven calls above this
 
 
 def test_a_flow_models_shift_moves_the_sigmas_as_it_moves_its_own():

@@ -39,6 +39,7 @@ def test_saving_does_not_overwrite_unasked(tmp_path):
 def test_text_survives_a_forum():
     wrapped = "\r\n  ".join(textwrap.wrap(calibration_to_text(small_calibration()), 60))
     assert calibration_from_text(f"\ufeff“{wrapped}”\n") == small_calibration()
+    assert calibration_from_text(f"```text\n{wrapped}\n```") == small_calibration()
 
 
 @pytest.mark.parametrize(
@@ -49,6 +50,7 @@ def test_text_survives_a_forum():
         (lambda text: text[:-40], "cut short"),
         (lambda text: text[:-3], "cut short"),
         (lambda text: text + "é", "cut short or changed"),
+        (lambda text: text * 2, "more than one"),
         (lambda text: text * 40, "the limit is"),
     ],
 )

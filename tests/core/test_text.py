@@ -16,7 +16,7 @@ from optimized_sigmas.sigmas.text import MAX_TEXT_LENGTH, decode_text
         "14.6,2.3,\n0",
         "[14.6, 23e-1, 0]",
         "tensor([14.6000,  2.3000,  0.0000])",
-        "tensor([1.4600e+01, 2.3000e+00,\n        0.0000e+00], device='cuda:0', dtype=torch.float64)",
+        "tensor([1.4600e+01, 2.3000e+00,\n  0.0000e+00], device='cuda:0', dtype=torch.float64)",
         "torch.FloatTensor([14.6, 2.3, 0.])",
         "array([14.6,  2.3,  0. ], dtype=float32)",
         "[np.float64(14.6), np.float64(2.3), np.float64(0.0)]",
