@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from .checks import Floats, Numbers, check_choice, check_sigmas
+from .checks import Numbers, check_choice, check_sigmas
 from .noise_schedule import LAMBDA_LIMIT, to_lambda
 
 AXES = ("sigma", "lambda")
@@ -74,7 +74,7 @@ def _points(label: str, sigmas: Numbers, axis: str, flow: bool) -> np.ndarray:
     return np.column_stack([np.arange(len(values)), lambdas])[np.abs(lambdas) < LAMBDA_LIMIT]
 
 
-def _ticks(low: float, high: float, least_spacing: float) -> Floats:
+def _ticks(low: float, high: float, least_spacing: float) -> np.ndarray:
     """Round values that cover the range in at most about ten intervals."""
     rough = max((high - low) / 10, least_spacing)
     decade = 10.0 ** math.floor(math.log10(rough))

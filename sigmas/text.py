@@ -18,8 +18,9 @@ FORMATS = ("list", "lines", "json", "diffusers_sigmas", "diffusers_timesteps")
 
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u202a-\u202e\u2060\x1a]")
-_COMMENT = re.compile(r"(?:#|//).*|^[ \t]*```[a-z]*$", re.MULTILINE)
-_LABEL = re.compile(r"\A([^\W\d][\w ]{0,40})(?:[=:]|\n)")
+# A spreadsheet's #N/A or #DIV/0! is a lost value, not a comment.
+_COMMENT = re.compile(r"(?:#(?!N/A|[A-Z/0]+[!?])|//).*|^[ \t]*```[a-z]*$", re.MULTILINE)
+_LABEL = re.compile(r"\A([^\W\d][\w ]{0,40})(?:[=:]|[,;\t]*\n)")
 _CONSTRUCTOR = re.compile(
     r"\b(?:(?:torch|np|numpy)\.)?(?:[Ff]loat)?(?:[Tt]ensor|array|float\d\d)\("
 )
