@@ -17,4 +17,5 @@ if PACKAGE not in sys.modules:
     spec.submodule_search_locations = [f"{Path(__file__).resolve().parents[1]}{os.sep}"]
     sys.modules[PACKAGE] = importlib.util.module_from_spec(spec)
 
-importlib.import_module(f"{PACKAGE}.sd_webui").start()
+# The host looks for script classes among this file's names.
+Script = importlib.import_module(f"{PACKAGE}.sd_webui").start()

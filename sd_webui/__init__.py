@@ -7,8 +7,8 @@ import importlib.util
 from .search_path import hide_root
 
 
-def start() -> None:
-    """Safe to repeat: entries are replaced by name, and the host clears its callbacks."""
+def start() -> type | None:
+    """Returns our script class. Safe to repeat, as entries are replaced by name."""
     from modules import script_callbacks
 
     hide_root()
@@ -18,10 +18,11 @@ def start() -> None:
             "Optimized Sigmas is off: this WebUI has no Schedule type dropdown. "
             "Update to AUTOMATIC1111 1.9 or later, or to a current Forge."
         )
-        return
+        return None
 
-    from . import dropdowns, infotext, settings
+    from . import choice, dropdowns, infotext, settings
 
     settings.register()
     dropdowns.register()
     script_callbacks.on_cfg_denoiser(infotext.describe_pass)
+    return choice.RememberChoice

@@ -6,6 +6,7 @@ import inspect
 from typing import Any
 
 from . import host, names, settings
+from .choice import chose_optimized
 from .samplers import got_our_sigmas
 
 CALIBRATION = "Calibration"
@@ -25,8 +26,7 @@ def describe_pass(params: Any) -> None:
     scheduled = got_our_sigmas(sampler) and _takes_sigmas(sampler.func)
     for name in _settings_in_use(label, scheduled):
         p.extra_generation_params[settings.FIELDS[name].infotext] = settings.value(name)
-    chosen = p.hr_scheduler if p.is_hr_pass else p.scheduler
-    if chosen in (names.SCHEDULER, names.SCHEDULER_LABEL) and not scheduled:
+    if chose_optimized(p) and not scheduled:
         host.note(p, _why_ignored(p, label))
 
 

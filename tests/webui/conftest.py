@@ -44,3 +44,8 @@ def forge(new_webui):
 @pytest.fixture
 def a1111(new_webui):
     return new_webui("a1111")
+
+
+@pytest.fixture
+def neo(new_webui):
+    return new_webui("neo")

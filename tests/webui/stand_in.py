@@ -21,6 +21,7 @@ from support.kdiffusion import sampling
 
 HOSTS = ("a1111", "forge", "reforge", "neo")
 ROOT = Path(__file__).resolve().parents[2]
+ALWAYS = object()
 
 SamplerData = namedtuple("SamplerData", "name constructor aliases options")
 
@@ -140,6 +141,7 @@ class WebUI:
             "Euler": (Sampler, sampling.sample_euler),
             "DPM++ 2M": (Sampler, sampling.sample_dpmpp_2m),
             "DPM fast": (Sampler, sampling.sample_dpm_fast),
+            "ER SDE": (SamplerWithOwnSteps, sampling.sample_euler),
             "UniPC": (SamplerWithOwnSteps, sampling.sample_euler),
         }
         made = module("sd_samplers", samplers_map={})
@@ -173,7 +175,7 @@ class WebUI:
             module("script_callbacks", **hooks),
             module("paths", data_path=str(self.folder)),
             module("processing", StableDiffusionProcessing=Job),
-            module("scripts", Script=type("Script", (), {})),
+            module("scripts", Script=type("Script", (), {}), AlwaysVisible=ALWAYS),
         ]
         found = {f"modules.{part.__name__}": part for part in parts}
         found["modules"] = module("modules", __path__=[])
@@ -189,7 +191,10 @@ class WebUI:
         self.callbacks.clear()
         restored = [str(ROOT), *sys.path] if self.name in ("forge", "neo") else sys.path
         sys.path = [str(ROOT), *restored]
-        runpy.run_path(str(ROOT / "scripts" / "optimized_sigmas.py"))
+        names = runpy.run_path(str(ROOT / "scripts" / "optimized_sigmas.py")).values()
+        base = sys.modules["modules.scripts"].Script
+        found = [kind() for kind in names if isinstance(kind, type) and issubclass(kind, base)]
+        self.scripts = [script for script in found if script.show(False) is ALWAYS]
         sys.path = restored
         next_extension()
         for callback in self.callbacks["before_ui"]:
@@ -211,6 +216,10 @@ class WebUI:
         self.calls.clear()
         self.steps_shown.clear()
         self.shared.state.interrupted = False
+        for script in self.scripts:
+            script.before_process(p)
+        if self.name == "reforge" and p.sampler == "ER SDE":
+            p.scheduler = "Normal"
         self.p, model = p, self.shared.sd_model
         noise = model.mixture.start(p.batch_size, 1, p.seed)
         with torch.inference_mode() if self.name in ("forge", "neo") else torch.no_grad():

@@ -104,12 +104,8 @@ class Sampler:
             shared.state.sampling_step = step["i"]
             self.webui.steps_shown.append(step["i"])
 
-        offered = {
-            "sigmas": sigmas,
-            "sigma_min": sigmas[-2:][0],
-            "sigma_max": sigmas[0],
-            "n": steps,
-        }
+        lowest, highest = float(sigmas[-2:][0]), float(sigmas[0])
+        offered = {"sigmas": sigmas, "sigma_min": lowest, "sigma_max": highest, "n": steps}
         wanted = inspect.signature(self.func).parameters
         given = {name: value for name, value in offered.items() if name in wanted}
         try:

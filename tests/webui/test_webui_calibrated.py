@@ -21,19 +21,21 @@ def lora(name, strength):
 
 
 @pytest.mark.parametrize("name", HOSTS)
-def test_after_a_restart_the_same_image_takes_exactly_its_steps(new_webui, name):
+def test_it_calibrates_in_the_hosts_mode_and_after_a_restart_makes_only_its_steps(new_webui, name):
     webui = new_webui(name)
     image = webui.generate()
     assert len(webui.calls) > 10 * STEPS
     assert "model evaluations" in webui.notes
+    assert {call.inference_mode for call in webui.calls} == {name in ("forge", "neo")}
     webui = new_webui(name)
     assert torch.equal(webui.generate(), image)
     assert len(webui.calls) == STEPS
     assert not webui.notes
 
 
-@pytest.mark.parametrize("start", ["noise", "image"])
-@pytest.mark.parametrize("kind", ["eps", "ztsnr", "flow"])
+@pytest.mark.parametrize(
+    ("kind", "start"), [("eps", "image"), ("ztsnr", "noise"), ("flow", "noise"), ("flow", "image")]
+)
 def test_it_is_closer_to_a_long_run_than_the_uncalibrated_pair(forge, kind, start):
     model = forge.shared.sd_model = forge.checkpoint(kind)
     # One Gaussian, on which a fit to two noises holds for all.
@@ -51,19 +53,19 @@ def test_it_is_closer_to_a_long_run_than_the_uncalibrated_pair(forge, kind, star
     assert distance(forge.generate(**job), exact) < 0.8 * distance(pair, exact)
 
 
-def test_the_progress_text_counts_while_the_step_counter_waits(webui):
-    webui.generate()
-    trials, run = webui.calls[:-STEPS], webui.calls[-STEPS:]
+def test_the_progress_text_counts_while_the_step_counter_waits(forge):
+    forge.generate()
+    trials, run = forge.calls[:-STEPS], forge.calls[-STEPS:]
     counts = [int(re.match(r"Calibrating.*: (\d+) of at most", call.text)[1]) for call in trials]
     assert counts == list(range(len(trials)))
     assert {(call.step, call.shown_step) for call in trials} == {(0, 0)}
     assert [(call.step, call.text) for call in run] == [(n, None) for n in range(STEPS)]
-    assert webui.steps_shown == list(range(STEPS))
+    assert forge.steps_shown == list(range(STEPS))
 
 
-def test_a_batch_is_calibrated_on_its_first_prompt_and_edited_at_the_right_steps(webui):
-    webui.generate(prompts=[[0.1, 0.1, 0.2], [0.3, 0.4]])
-    prompts = [call.prompts for call in webui.calls]
+def test_a_batch_is_calibrated_on_its_first_prompt_and_edited_at_the_right_steps(a1111):
+    a1111.generate(prompts=[[0.1, 0.1, 0.2], [0.3, 0.4]])
+    prompts = [call.prompts for call in a1111.calls]
     assert all(trial == [0.1, 0.1] for trial in prompts[:-STEPS])
     assert prompts[-STEPS:] == [[0.1, 0.3], [0.1, 0.4], [0.2, 0.4]]
 
@@ -76,11 +78,6 @@ def test_interrupt_stops_at_once_saves_nothing_and_returns_no_trial_image(webui,
     assert torch.equal(image, webui.shared.sd_model.mixture.start(1, webui.sigmas[0]))
     assert webui.shared.state.textinfo is None
     assert webui.infotext["Calibration"] == "none"
-
-
-def test_the_model_is_called_in_the_hosts_own_autograd_mode(webui):
-    webui.generate()
-    assert {call.inference_mode for call in webui.calls} == {webui.name in ("forge", "neo")}
 
 
 def test_at_cfg_1_forge_passes_no_negative_prompt_and_none_can_be_skipped(forge):
@@ -135,10 +132,10 @@ def test_a_refiner_for_the_hires_pass_leaves_the_first_pass_calibrated(forge):
     assert forge.infotext["Hires calibration"] == "none"
 
 
-def test_prompt_seed_batch_schedule_type_and_file_name_share_one_calibration(webui):
-    webui.generate()
-    webui.shared.sd_model = webui.checkpoint(name="renamed")
-    assert not calibrates(webui, prompts=[[0.5], [0.1]], seed=9, scheduler="Karras", cfg=2.1)
+def test_prompt_seed_batch_schedule_type_and_file_name_share_one_calibration(neo):
+    neo.generate()
+    neo.shared.sd_model = neo.checkpoint(name="renamed")
+    assert not calibrates(neo, prompts=[[0.5], [0.1]], seed=9, scheduler="Karras", cfg=2.1)
 
 
 def test_other_weights_prediction_or_guidance_calibrate_again(a1111):

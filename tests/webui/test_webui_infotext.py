@@ -76,6 +76,12 @@ def test_a_sampler_that_ignores_the_schedule_type_gets_a_note_that_names_ours(
     assert not webui.notes
 
 
+def test_the_note_survives_reforge_replacing_the_schedule_type(new_webui):
+    webui = new_webui("reforge")
+    webui.generate(sampler="ER SDE", scheduler="Optimized")
+    assert "ER SDE ignores the schedule type" in webui.notes
+
+
 def test_the_note_also_covers_a_hires_sampler(forge):
     forge.generate(sampler="Euler", scheduler="Optimized", enable_hr=True, hr_sampler="UniPC")
     assert "UniPC ignores the schedule type" in forge.notes

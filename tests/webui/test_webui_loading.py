@@ -11,7 +11,7 @@ def test_dropdown_names_are_fixed(webui):
     assert [(s.name, s.label) for s in webui.sd_schedulers.schedulers[1:]] == [
         ("optimized", "Optimized")
     ]
-    assert [(s.name, s.aliases, s.options) for s in webui.sd_samplers.all_samplers[4:]] == [
+    assert [(s.name, s.aliases, s.options) for s in webui.sd_samplers.all_samplers[5:]] == [
         ("Optimized UniPC", ["optimized_unipc"], {"scheduler": "optimized"}),
         ("Optimized DPM++", ["optimized_dpmpp"], {"scheduler": "optimized"}),
         ("Calibrated", ["calibrated"], {"scheduler": "optimized"}),
