@@ -144,6 +144,7 @@ def never_worse(books: Books) -> str:
 
 def solvers(books: Books) -> str:
     samplers: dict[str, Sampler] = {
+        "unipc_sharp": partial(sample_unipc, variant="sharp"),
         "unipc_bh2": sample_unipc,
         "unipc_bh1": partial(sample_unipc, variant="bh1"),
         "dpmpp": sample_dpmpp,

@@ -116,7 +116,7 @@ class OptimizedSampler:
     def INPUT_TYPES(cls) -> inputs.Inputs:
         return {
             "required": {
-                "solver": inputs.choice(SOLVERS, "unipc_bh2 did best in our benchmark."),
+                "solver": inputs.choice(SOLVERS, "unipc_sharp is bh2 with a sharper last step."),
                 "order": inputs.integer(
                     DEFAULT_ORDER, 1, MAX_ORDER, "How many predictions each step uses."
                 ),

@@ -10,7 +10,7 @@ from ..sigmas import optimize_sigmas
 from ..sigmas.checks import Order
 from ..sigmas.sampling import DEFAULT_ORDER, Callback, ExtraArgs, run_plan
 from ..sigmas.schedule import host_sigmas
-from ..sigmas.solvers import SOLVERS, plan_solver
+from ..sigmas.solvers import DEFAULT_SOLVER, plan_solver
 from . import host
 
 
@@ -32,7 +32,7 @@ def sample_optimized(
     callback: Callback | None = None,
     disable: bool | None = None,
     *,
-    solver: str = SOLVERS[0],
+    solver: str = DEFAULT_SOLVER,
     order: Order = DEFAULT_ORDER,
 ) -> Tensor:
     flow = host.is_flow(host.sampling_of(host.patcher_of(model)))

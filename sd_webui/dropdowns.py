@@ -7,13 +7,14 @@ from typing import Any
 
 from modules import sd_samplers, sd_samplers_common, sd_samplers_kdiffusion, sd_schedulers, shared
 
+from ..sigmas.solvers import DEFAULT_SOLVER
 from . import names
 from .calibrated import sample_calibrated
 from .samplers import sample_optimized, scheduler
 
 # By label: the alias, which is ComfyUI's name, and the function.
 SAMPLERS = {
-    names.UNIPC: ("optimized_unipc", partial(sample_optimized, solver="unipc_bh2")),
+    names.UNIPC: ("optimized_unipc", partial(sample_optimized, solver=DEFAULT_SOLVER)),
     names.DPMPP: ("optimized_dpmpp", partial(sample_optimized, solver="dpmpp")),
     names.CALIBRATED: ("calibrated", sample_calibrated),
 }

@@ -62,13 +62,19 @@ def sample_unipc(
     callback: Callback | None = None,
     disable: bool | None = None,
     *,
-    order: Order = DEFAULT_ORDER,
+    order: Order | None = None,
     flow: bool = False,
-    variant: str = "bh2",
+    variant: str | None = None,
 ) -> Tensor:
-    """UniPC (Zhao et al. 2023), with its corrector."""
-    solver = "unipc_" + check_choice("variant", variant, ("bh1", "bh2"))
-    plan = plan_solver(solver, sigmas, order, flow)
+    """UniPC (Zhao et al. 2023), with its corrector.
+
+    By default it has order 2 and the variant "sharp", which is bh2 with an extrapolated last step.
+    Naming an order gives the published bh2, unless a variant is named too.
+    """
+    if variant is None:
+        variant = "sharp" if order is None else "bh2"
+    solver = "unipc_" + check_choice("variant", variant, ("sharp", "bh2", "bh1"))
+    plan = plan_solver(solver, sigmas, DEFAULT_ORDER if order is None else order, flow)
     return run_plan(model, x, plan, extra_args, callback, disable)
 
 

@@ -17,10 +17,13 @@ from .weights import (
     step_orders,
 )
 
-SOLVERS = ("unipc_bh2", "unipc_bh1", "dpmpp", "scire")
+DEFAULT_SOLVER = "unipc_sharp"
+SOLVERS = (DEFAULT_SOLVER, "unipc_bh2", "unipc_bh1", "dpmpp", "scire")
 # SciRE-Solver's φ₁(3), and the step length in λ from which it applies in full.
 _SCIRE_PHI = 2 / 3
 _SCIRE_FULL_STEP = 0.5
+# Two calls that lie close together differ mostly by the model's own error.
+_MOST_EXTRAPOLATION = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,10 @@ def _weights(solver: str, sigmas: Floats, order: Order, flow: bool) -> Floats:
     correction = alphas * _corrector(gaps, orders, b_of_h) - np.vstack([unused, predictor])
     weights = np.vstack([kept, predictor, unused])
     weights[1:, 1:] += kept[1:] * correction[:, :-1]
+    if solver == "unipc_sharp" and sigmas[-1] == 0 and len(gaps) > 1:
+        # The last prediction is blurred in proportion to e^−2λ, so that is extrapolated to 0.
+        onward = min(1 / np.expm1(2 * gaps[-2]), _MOST_EXTRAPOLATION)
+        weights[1:3, -1] += onward, -onward
     return weights
 
 

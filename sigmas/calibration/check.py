@@ -11,7 +11,7 @@ from ..checks import Numbers
 from ..noise_schedule import NoiseSchedule, to_sigma
 from ..sampling import DEFAULT_ORDER, Model, run_plan
 from ..schedule import optimize_sigmas
-from ..solvers import Plan, Step, plan_solver
+from ..solvers import DEFAULT_SOLVER, Plan, Step, plan_solver
 from ..spacing import lambda_range, start_lambdas, strictly_falling
 from .report import EULER, UNCALIBRATED
 from .teacher import Teacher
@@ -30,7 +30,7 @@ def uncalibrated_plans(schedule: NoiseSchedule, first: float, steps: int) -> dic
 
     # Karras's schedule puts its last call on the lowest sigma; simple stops one step above it.
     choices: dict[str, tuple[str, int, Numbers]] = {
-        UNCALIBRATED: ("unipc_bh2", DEFAULT_ORDER, optimized_from(schedule, first, steps)),
+        UNCALIBRATED: (DEFAULT_SOLVER, DEFAULT_ORDER, optimized_from(schedule, first, steps)),
         EULER: ("dpmpp", 1, stock("uniform_t", steps)),
         "dpmpp_2m with simple": ("dpmpp", 2, stock("uniform_t", steps)),
         "dpmpp_2m with karras": ("dpmpp", 2, stock("edm", max(steps - 1, 1))),

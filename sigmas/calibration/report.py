@@ -51,7 +51,7 @@ class Report:
         return "\n".join(
             [
                 self.verdict,
-                f"Error against a long run, on noises that were not fitted: "
+                f"On noises that were not fitted, the error against a long run is "
                 f"{self.error_before:.3g} before, {self.error_after:.3g} after.",
                 *(f"  {error:.3g}  {name}" for name, error in ranked),
                 f"Euler needs about {self.matched_euler_steps} steps to match that (estimated).",

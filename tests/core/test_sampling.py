@@ -17,7 +17,8 @@ from optimized_sigmas.sigmas import (
 from support.mixture import Mixture, distance
 
 SAMPLERS = {
-    "unipc_bh2": partial(sample_unipc, disable=True),
+    "unipc_sharp": partial(sample_unipc, disable=True, variant="sharp"),
+    "unipc_bh2": partial(sample_unipc, disable=True, variant="bh2"),
     "unipc_bh1": partial(sample_unipc, disable=True, variant="bh1"),
     "dpmpp": partial(sample_dpmpp, disable=True),
     "scire": partial(sample_scire, disable=True),
@@ -122,6 +123,17 @@ def test_an_order_list_sets_each_steps_order(sampler):
     highest = sampler(model, x, SIGMAS, order=3)
     assert torch.equal(sampler(model, x, SIGMAS, order=[1, 2, 3, 3, 2, 1]), highest)
     assert distance(sampler(model, x, SIGMAS, order=[1, 2, 1, 3, 2, 1]), highest) > 1e-3
+
+
+@each_family
+def test_the_default_last_step_removes_a_blur_that_grows_as_the_noise_power(flow):
+    def model(x, sigma):
+        return torch.ones_like(x) - (sigma / (1 - sigma) if flow else sigma) ** 2
+
+    x, sigmas = torch.zeros(1, 1), torch.tensor([0.9, 0.5, 0.2, 0])
+    assert sample_unipc(model, x, sigmas, flow=flow).item() == pytest.approx(1, abs=1e-6)
+    published = sample_unipc(model, x, sigmas, flow=flow, order=2)
+    assert published == model(x, sigmas[2])
 
 
 class Operations(TorchFunctionMode):

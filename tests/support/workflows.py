@@ -39,7 +39,7 @@ def sampler_custom(sampler=("sampler", 0), sigmas=("sigmas", 0), **changes):
 def both_nodes(name="tuning-eps", **nodes):
     usual = {
         "sigmas": node("OptimizedSigmas", model=MODEL, steps=5, denoise=1.0, preset="paper"),
-        "sampler": node("OptimizedSampler", solver="unipc_bh2", order=2),
+        "sampler": node("OptimizedSampler", solver="unipc_sharp", order=2),
         "sample": sampler_custom(),
     }
     return graph(name, **usual | nodes)
