@@ -116,9 +116,19 @@ def transfer(books: Books) -> str:
         for book in books:
             before = np.array(optimized_score(book, GUIDANCE, 5).values)
             gain, full_gain = (before - each.score(book, GUIDANCE).values for each in fittings)
-            row.append(" / ".join(f"{share:.0%}" for share in gain / full_gain))
+            pairs = zip(gain, full_gain, strict=True)
+            row.append(" / ".join(f"{a / b:.0%}" if b > 0 else "no gain" for a, b in pairs))
         rows.append(row)
     return table(["fitted on", *(book.recipe.name for book in books)], rows)
+
+
+def prompts(books: Books) -> str:
+    rows = []
+    for steps, classes in product((5, 8), ((0,), (0, 3, 6, 9))):
+        fitting = Fitting(steps, 7, classes=classes)
+        found = (fitting.score(book).over(optimized_score(book, 7, steps)) for book in books)
+        rows.append([steps, len(classes), *(ratios(each, [1.001] * 3) for each in found)])
+    return table(["steps", "prompts", *(book.recipe.name for book in books)], rows)
 
 
 def never_worse(books: Books) -> str:
@@ -170,5 +180,5 @@ def ranges(books: Books) -> str:
     return table(["top λ", "end λ", "5 steps", "8 steps", "worst ratio"], rows)
 
 
-ON_REPORTED_MODELS = (convergence, paper, efforts, transfer, never_worse)
+ON_REPORTED_MODELS = (convergence, paper, efforts, transfer, prompts, never_worse)
 ON_TUNING_MODELS = (solvers, ranges)

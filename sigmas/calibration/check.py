@@ -17,7 +17,9 @@ from .report import EULER, UNCALIBRATED
 from .teacher import Teacher
 
 # A few noises and one prompt cannot settle a close call, so the uncalibrated pair keeps those.
-WINNING_RATIO = 0.75
+# Outside these step counts, a narrow win on one prompt has been a loss on others.
+_NARROW_WIN_STEPS = range(2, 11)
+_NARROW_WIN, _CLEAR_WIN = 0.95, 0.75
 
 
 def uncalibrated_plans(schedule: NoiseSchedule, first: float, steps: int) -> dict[str, Plan]:
@@ -55,9 +57,10 @@ def mean_error(model: Model, x: Tensor, plan: Plan, teacher: Teacher, noises: ra
     return float(np.linalg.norm(teacher.residuals(images, noises), axis=1).mean())
 
 
-def pick_winner(errors: Mapping[str, float]) -> str:
+def pick_winner(errors: Mapping[str, float], steps: int) -> str:
     best = min(errors, key=errors.__getitem__)
-    return best if errors[best] < WINNING_RATIO * errors[UNCALIBRATED] else UNCALIBRATED
+    needed = _NARROW_WIN if steps in _NARROW_WIN_STEPS else _CLEAR_WIN
+    return best if errors[best] < needed * errors[UNCALIBRATED] else UNCALIBRATED
 
 
 def matched_euler_steps(euler_error: float, error: float, steps: int) -> int:

@@ -92,7 +92,7 @@ def calibrate(
         name: mean_error(unseen_model, unseen * scales[name], plan, teacher, checked)
         for name, plan in plans.items()
     }
-    winner = pick_winner(errors)
+    winner = pick_winner(errors, steps)
     matched = matched_euler_steps(errors[EULER], errors[winner], steps)
     seconds = round(time.monotonic() - began, 1)
     report = Report(steps, winner, errors, matched, metered.evaluations, seconds)

@@ -136,8 +136,10 @@ def test_a_fit_that_does_not_carry_over_is_dropped_and_the_user_is_told():
 
 
 def test_a_close_call_goes_to_the_uncalibrated_pair():
-    assert pick_winner({UNCALIBRATED: 1, CALIBRATED: 0.95, EULER: 2}) == UNCALIBRATED
-    assert pick_winner({UNCALIBRATED: 1, CALIBRATED: 0.6, EULER: 0.5}) == EULER
+    assert pick_winner({UNCALIBRATED: 1, CALIBRATED: 0.97, EULER: 2}, 5) == UNCALIBRATED
+    assert pick_winner({UNCALIBRATED: 1, CALIBRATED: 0.85, EULER: 2}, 5) == CALIBRATED
+    assert pick_winner({UNCALIBRATED: 1, CALIBRATED: 0.85, EULER: 2}, 20) == UNCALIBRATED
+    assert pick_winner({UNCALIBRATED: 1, CALIBRATED: 0.6, EULER: 0.5}, 5) == EULER
 
 
 def test_the_report_gives_errors_match_cost_and_payoff():
