@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -57,12 +58,19 @@ class Setting:
                 name: round(value / GUIDANCE_STEP) * GUIDANCE_STEP
                 for name, value in self.guidance.items()
             },
-            "shape": list(self.shape),
+            "shape": _rounded_shape(self.shape),
             "steps": self.steps,
             "first_sigma": float(f"{self.first_sigma:.4g}"),
             "effort": self.effort,
             "prompts": self.prompts,
         }
+
+
+def _rounded_shape(shape: tuple[int, ...]) -> list[int]:
+    """Height and width become an area, to the nearest power of 2: calibrations carry that far."""
+    if len(shape) < 3:
+        return list(shape)
+    return [*shape[:-2], 2 ** round(math.log2(shape[-2] * shape[-1]))]
 
 
 def differences(calibration: Calibration, setting: Setting) -> list[str]:

@@ -82,6 +82,15 @@ def test_another_setting_is_a_miss(cache_folder, change):
     assert find_calibration(cache, replace(SETTING, **change)) is None
 
 
+def test_sizes_of_about_one_area_share_a_key():
+    def key(*shape):
+        return replace(SETTING, shape=shape).key
+
+    assert key(4, 128, 128) == key(4, 152, 104) != key(4, 96, 96)
+    assert key(16, 128, 128) != key(4, 128, 128)
+    assert key(16, 21, 60, 104) != key(16, 9, 60, 104)
+
+
 def test_a_path_with_spaces_and_other_alphabets_works(tmp_path):
     cache, model = Cache(tmp_path / "Мой кэш [é] 模型"), Mixture()
     assert obtain(cache, model) == obtain(cache, None)
