@@ -38,12 +38,12 @@ VIDEO_LATENT = (16, 21, 60, 104)
 
 
 def medians(*tasks: Callable[[], object], runs: int) -> list[float]:
-    """Processor seconds of each task. They take turns, so that a drift in speed hits all alike."""
+    """Seconds of each task. They take turns, so that a drift in speed hits all alike."""
 
     def seconds(task: Callable[[], object]) -> float:
-        began = time.process_time()
+        began = time.perf_counter()
         task()
-        return time.process_time() - began
+        return time.perf_counter() - began
 
     rounds = [[seconds(task) for task in tasks] for _ in range(runs)]
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
@@ -68,7 +68,7 @@ def _against_trust_constr(steps: int) -> list[object]:
         sigmas = optimize_sigmas(SD15, steps, cache=False)[:-1].double().numpy()
         values["ours"] = objective.value(np.append(-np.log(sigmas), ends[1]))
 
-    slow, fast = medians(theirs, ours, runs=3)
+    slow, fast = medians(theirs, ours, runs=7)
     objectives = f"{values['ours']:.4f} against {values['theirs']:.4f}"
     return [
         f"{steps} steps",
@@ -142,17 +142,17 @@ def _calibration_overhead(shape: tuple[int, ...]) -> tuple[float, float]:
 
     def model(x: Tensor, sigma: Tensor) -> Tensor:
         nonlocal inside, peak
-        began = time.process_time()
+        began = time.perf_counter()
         denoised = torch.tanh(x / (1 + sigma[0] ** 2))
         peak = max(peak, process.memory_info().rss)
-        inside += time.process_time() - began
+        inside += time.perf_counter() - began
         return denoised
 
     calibrate(model, torch.randn(6, 2, 8, 8), SD15, 5)  # loads the libraries
     noise = SD15.sigma_max * torch.randn(6, *shape, generator=torch.Generator().manual_seed(0))
-    resident, inside, began = process.memory_info().rss, 0.0, time.process_time()
+    resident, inside, began = process.memory_info().rss, 0.0, time.perf_counter()
     calibrate(model, noise, SD15, 5, batch_size=1)
-    return time.process_time() - began - inside, peak - resident
+    return time.perf_counter() - began - inside, peak - resident
 
 
 def calibration() -> str:
