@@ -96,23 +96,28 @@ def obtain_calibration(
     return calibration
 
 
+def _announce_sigmas(extra_args: dict[str, Any], sigmas: Tensor) -> None:
+    """Patches look up the current step in this list, so it must hold the calls that we make."""
+    extra_args["model_options"].setdefault("transformer_options", {})["sample_sigmas"] = sigmas
+
+
 def _run(
     calibration: Calibration, model: Any, x: Tensor, extra_args: dict[str, Any], *rest: Any
 ) -> Tensor:
-    # Patches look up the current step in this list.
-    calls = x.new_tensor([*(step.sigma for step in calibration.plan), 0.0])
-    extra_args["model_options"].setdefault("transformer_options", {})["sample_sigmas"] = calls
+    _announce_sigmas(extra_args, x.new_tensor([*(step.sigma for step in calibration.plan), 0.0]))
     return calibration.sample(model, x, calibration.sigmas, extra_args, *rest)
 
 
-def _fall_back(reason: str, model: Any, x: Tensor, sigmas: Tensor, *rest: Any) -> Tensor:
+def _fall_back(
+    reason: str, model: Any, x: Tensor, sigmas: Tensor, extra_args: dict[str, Any], *rest: Any
+) -> Tensor:
     host.tell(f"Not calibrated, because {reason}. Using optimized_unipc.", logging.WARNING)
     # A run that continues another must keep the sigmas that the two were split from.
     if model.noise.any():
         schedule = host.noise_schedule(host.sampling_of(host.patcher_of(model)))
         model.sigmas = sigmas = uncalibrated_sigmas(schedule, sigmas).to(sigmas)
-        rest[0]["model_options"].setdefault("transformer_options", {})["sample_sigmas"] = sigmas
-    return sample_optimized(model, x, sigmas, *rest)
+        _announce_sigmas(extra_args, sigmas)
+    return sample_optimized(model, x, sigmas, extra_args, *rest)
 
 
 def sample_calibrated(

@@ -42,11 +42,12 @@ def test_the_wheel_holds_the_core_and_no_weights_and_runs_outside_the_checkout(t
     assert len(json.loads(printed)["sigmas"]) == 5
 
 
-def test_the_three_lists_of_requirements_agree_and_leave_torch_out():
+def test_the_three_lists_of_requirements_agree_and_a_host_gets_no_torch():
     lines = (ROOT / "requirements.txt").read_text().splitlines()
     listed = {line for line in lines if not line.startswith("#")}
     declared = {r.name for r in map(Requirement, requires("optimized-sigmas")) if not r.marker}
-    assert listed == declared == set(install.REQUIREMENTS.values())
+    assert "torch" in requires("optimized-sigmas")  # with no version, so none is replaced
+    assert listed == declared - {"torch"} == set(install.REQUIREMENTS.values())
     assert not [name for name in listed if "torch" in name or "diffusion" in name]
 
 

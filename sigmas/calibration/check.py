@@ -64,5 +64,5 @@ def pick_winner(errors: Mapping[str, float], steps: int) -> str:
 
 
 def matched_euler_steps(euler_error: float, error: float, steps: int) -> int:
-    """Euler's error falls no faster than 1/steps, so this errs on the low side."""
+    """An estimate that costs no call: Euler's error falls about as 1/steps."""
     return round(min(steps * (euler_error + 1e-6) / (error + 1e-6), 1000))
