@@ -7,6 +7,8 @@ from importlib import import_module
 import torch
 from torch import Tensor
 
+from optimized_sigmas.sigmas.checks import check_choice
+
 from .comfy_host import comfy
 from .subject import Sampler, Subject
 
@@ -52,8 +54,10 @@ def table_sigmas(name: str, steps: int) -> Tensor:
 
 def stock_method(subject: Subject, pair: str, steps: int) -> tuple[Sampler, Tensor]:
     """`pair` is "sampler/scheduler". Dropdown sigmas are those that KSampler would run."""
-    sampler, scheduler = pair.split("/")
+    sampler, _, scheduler = pair.partition("/")
     samplers = comfy().samplers
+    check_choice("sampler", sampler, samplers.SAMPLER_NAMES)
+    check_choice("scheduler", scheduler, [*DROPDOWN, *DIFFUSION_TABLES, *FLOW_TABLES])
     if scheduler in DROPDOWN:
         cpu = torch.device("cpu")
         sigmas = samplers.KSampler(subject.patcher, steps, cpu, sampler, scheduler).sigmas
