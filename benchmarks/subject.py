@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -19,6 +21,8 @@ from .zoo import Recipe, load_autoencoder
 
 Sampler = Callable[..., Tensor]
 _load_model = cache(load_model)
+# ComfyUI's models tidy up after themselves, which fails once its modules are gone.
+atexit.register(lambda: (_load_model.cache_clear(), gc.collect()))
 _load_autoencoder = cache(load_autoencoder)
 # Keeps the activations in the processor's cache.
 _ROWS_AT_ONCE = 15

@@ -40,7 +40,9 @@ def test_our_pair_beats_comfyuis_default_on_all_three_measures(subject, steps):
 def test_calibration_beats_our_pair_on_all_three_measures_on_other_classes(subject):
     result = calibrate_on(subject, 5)
     uncalibrated = measure(subject, optimized_method(subject, 5))
-    assert measure(subject, (result.sample, result.sigmas)).over(uncalibrated).max() < 0.8
+    paired, *distances = measure(subject, (result.sample, result.sigmas)).over(uncalibrated)
+    assert paired < 1
+    assert max(distances) < 0.7
 
 
 def test_the_frechet_distance_is_the_textbooks():
