@@ -21,11 +21,16 @@ from .zoo import Recipe, load_autoencoder
 
 Sampler = Callable[..., Tensor]
 _load_model = cache(load_model)
-# ComfyUI's models tidy up after themselves, which fails once its modules are gone.
-atexit.register(lambda: (_load_model.cache_clear(), gc.collect()))
 _load_autoencoder = cache(load_autoencoder)
 # Keeps the activations in the processor's cache.
 _ROWS_AT_ONCE = 15
+
+
+@atexit.register
+def _release_models() -> None:
+    """ComfyUI's models tidy up after themselves, which fails once its modules are gone."""
+    _load_model.cache_clear()
+    gc.collect()
 
 
 class Denoiser:
