@@ -32,7 +32,7 @@ def setting_of(model: Any, x: Tensor, sigmas: Tensor, effort: str = "default") -
     guider = model.inner_model
     return Setting(
         identity.model_fingerprint(guider),
-        host.noise_schedule(host.sampling_of(guider.model_patcher)),
+        host.noise_schedule(host.sampling_in_run(model)),
         identity.guidance(guider),
         tuple(x.shape[1:]),
         len(sigmas) - 1,
@@ -69,7 +69,7 @@ def obtain_calibration(
         return found
     host.tell(f"Calibrating for {setting.steps} steps, once: at most {setting.budget} evaluations.")
     bar = comfy.utils.ProgressBar(setting.budget)
-    sampling = host.sampling_of(host.patcher_of(model))
+    sampling = host.sampling_in_run(model)
     first = torch.tensor(setting.first_sigma)
     at_top = comfy.samplers.Sampler().max_denoise(model.inner_model, [first])
 
@@ -114,7 +114,7 @@ def _fall_back(
     host.tell(f"Not calibrated, because {reason}. Using optimized_unipc.", logging.WARNING)
     # A run that continues another must keep the sigmas that the two were split from.
     if model.noise.any():
-        schedule = host.noise_schedule(host.sampling_of(host.patcher_of(model)))
+        schedule = host.noise_schedule(host.sampling_in_run(model))
         model.sigmas = sigmas = uncalibrated_sigmas(schedule, sigmas).to(sigmas)
         _announce_sigmas(extra_args, sigmas)
     return sample_optimized(model, x, sigmas, extra_args, *rest)
@@ -129,7 +129,7 @@ def sample_calibrated(
     disable: bool | None = None,
 ) -> Tensor:
     """The dropdown's `calibrated`. It takes the start and the count from `sigmas`, and no more."""
-    flow = host.is_flow(host.sampling_of(host.patcher_of(model)))
+    flow = host.is_flow(host.sampling_in_run(model))
     obstacle = sigmas_obstacle(sigmas, flow) or run_obstacle(model, extra_args)
     if obstacle:
         return _fall_back(obstacle, model, x, sigmas, extra_args, callback, disable)

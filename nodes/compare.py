@@ -13,9 +13,9 @@ import comfy.samplers
 import comfy.utils
 from torch import Tensor
 
-from ..sigmas.calibration.check import optimized_from
 from ..sigmas.checks import MAX_STEPS
 from ..sigmas.comparison import reference_sigmas, relative_distance
+from ..sigmas.schedule import optimized_from
 from . import host, inputs
 from .calibrated import calibration_of
 from .samplers import sample_optimized

@@ -32,9 +32,9 @@ def noise_schedule(model_sampling: Any) -> NoiseSchedule:
     return NoiseSchedule.from_sigmas(model_sampling.sigmas, is_flow(model_sampling))
 
 
-def patcher_of(model: Any) -> Any:
-    """The MODEL behind the `model` that a sampler function is given."""
-    return model.inner_model.model_patcher
+def sampling_in_run(model: Any) -> Any:
+    """The sampling object behind the `model` that a sampler function is given."""
+    return sampling_of(model.inner_model.model_patcher)
 
 
 def cache() -> Cache:

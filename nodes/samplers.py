@@ -35,7 +35,7 @@ def sample_optimized(
     solver: str = DEFAULT_SOLVER,
     order: Order = DEFAULT_ORDER,
 ) -> Tensor:
-    flow = host.is_flow(host.sampling_of(host.patcher_of(model)))
+    flow = host.is_flow(host.sampling_in_run(model))
     return run_plan(
         model, x, plan_solver(solver, sigmas, order, flow), extra_args, callback, disable
     )

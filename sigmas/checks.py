@@ -39,6 +39,14 @@ def check_number(name: str, value: object, lowest: float, highest: float) -> flo
     return number
 
 
+def sigma_ceiling(flow: bool) -> float:
+    return 1.0 if flow else 1e6
+
+
+def check_sigma(name: str, value: object, flow: bool) -> float:
+    return check_number(name, value, 1e-8, sigma_ceiling(flow))
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"Unknown {name} {value!r}; use one of: {', '.join(choices)}.")

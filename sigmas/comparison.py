@@ -14,7 +14,7 @@ from .noise_schedule import NoiseSchedule
 
 
 def reference_sigmas(schedule: NoiseSchedule, first: float, steps: int) -> Tensor:
-    """Sigmas for a converged run that share nothing with the optimised ones."""
+    """Sigmas for a converged run, spaced as a calibration's teacher is."""
     return torch.from_numpy(teacher_sigmas(schedule, first, check_steps(steps))).float()
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from .cache import Cache
-from .checks import MAX_STEPS, Floats, Order, check_number, check_order, check_steps
+from .checks import MAX_STEPS, Floats, Order, check_number, check_order, check_sigma, check_steps
 from .noise_schedule import NoiseSchedule, to_lambda, to_sigma
 from .optimizer import optimize_lambdas
 from .options import Options, resolve_options
@@ -110,6 +110,12 @@ def host_sigmas(schedule: NoiseSchedule, steps: int, **options: Any) -> torch.Te
     return torch.from_numpy(strictly_falling(np.append(calls, 0)))
 
 
+def optimized_from(schedule: NoiseSchedule, first: float, steps: int) -> torch.Tensor:
+    """The optimised sigmas for a run that a host has already started at `first`."""
+    lowest = min(first, schedule.sigma_min)
+    return optimize_sigmas(schedule, steps, sigma_max=first, sigma_min=lowest, cache=False)
+
+
 def _sigmas_of(record: Record) -> np.ndarray:
     return record.tensors["sigmas"]
 
@@ -121,12 +127,11 @@ def _limits(
     sigma_max: float | None,
     sigma_min: float | None,
 ) -> tuple[float, float]:
-    ceiling = 1.0 if schedule.flow else 1e6
     highest, lowest = schedule.sigma_max, schedule.sigma_min
     if sigma_max is not None:
-        highest = check_number("sigma_max", sigma_max, 1e-8, ceiling)
+        highest = check_sigma("sigma_max", sigma_max, schedule.flow)
     if sigma_min is not None:
-        lowest = check_number("sigma_min", sigma_min, 1e-8, ceiling)
+        lowest = check_sigma("sigma_min", sigma_min, schedule.flow)
     if lowest > highest:
         raise ValueError(f"sigma_min ({lowest:g}) must be below sigma_max ({highest:g}).")
     start = schedule.start_sigma(steps, denoise)

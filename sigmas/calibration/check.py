@@ -10,7 +10,7 @@ from torch import Tensor
 from ..checks import Numbers
 from ..noise_schedule import NoiseSchedule, to_sigma
 from ..sampling import DEFAULT_ORDER, Model, run_plan
-from ..schedule import optimize_sigmas
+from ..schedule import optimized_from
 from ..solvers import DEFAULT_SOLVER, Plan, Step, plan_solver
 from ..spacing import lambda_range, start_lambdas, strictly_falling
 from .report import EULER, UNCALIBRATED
@@ -30,11 +30,12 @@ def uncalibrated_plans(schedule: NoiseSchedule, first: float, steps: int) -> dic
         sigmas = to_sigma(start_lambdas(schedule, intervals, start, ends), schedule.flow)
         return strictly_falling(np.array([first, *sigmas[1:steps], 0]))
 
+    simple = stock("uniform_t", steps)
     # Karras's schedule puts its last call on the lowest sigma; simple stops one step above it.
     choices: dict[str, tuple[str, int, Numbers]] = {
         UNCALIBRATED: (DEFAULT_SOLVER, DEFAULT_ORDER, optimized_from(schedule, first, steps)),
-        EULER: ("dpmpp", 1, stock("uniform_t", steps)),
-        "dpmpp_2m with simple": ("dpmpp", 2, stock("uniform_t", steps)),
+        EULER: ("dpmpp", 1, simple),
+        "dpmpp_2m with simple": ("dpmpp", 2, simple),
         "dpmpp_2m with karras": ("dpmpp", 2, stock("edm", max(steps - 1, 1))),
     }
     return {
@@ -44,12 +45,6 @@ def uncalibrated_plans(schedule: NoiseSchedule, first: float, steps: int) -> dic
         )
         for name, (solver, order, sigmas) in choices.items()
     }
-
-
-def optimized_from(schedule: NoiseSchedule, first: float, steps: int) -> Tensor:
-    """The optimised sigmas for a run that a host has already started at `first`."""
-    lowest = min(first, schedule.sigma_min)
-    return optimize_sigmas(schedule, steps, sigma_max=first, sigma_min=lowest, cache=False)
 
 
 def mean_error(model: Model, x: Tensor, plan: Plan, teacher: Teacher, noises: range) -> float:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from ..checks import check_choice
+
 # Above this a stock solver has converged, and there is nothing left to gain.
 MAX_CALIBRATED_STEPS = 40
 # Fewer steps than this get the same budget as this many.
@@ -35,3 +37,7 @@ EFFORTS = {
     "default": Effort(80, 4, 2, 4, 20),
     "thorough": Effort(320, 12, 4, 6, 32),
 }
+
+
+def effort_named(name: str) -> Effort:
+    return EFFORTS[check_choice("effort", name, EFFORTS)]

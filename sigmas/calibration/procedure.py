@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..checks import check_choice, check_integer, check_number
+from ..checks import check_integer, check_number, check_sigma
 from ..noise_schedule import NoiseSchedule
 from ..sampling import ExtraArgs, Model
 from ..schedule import check_schedule
 from .check import matched_euler_steps, mean_error, pick_winner, uncalibrated_plans
-from .effort import EFFORTS, MAX_CALIBRATED_STEPS
+from .effort import EFFORTS, MAX_CALIBRATED_STEPS, effort_named
 from .metered import MeteredModel, Progress
 from .rehearsal import Rehearsal
 from .report import CALIBRATED, EULER, Report
@@ -51,7 +51,7 @@ def calibrate(
     began = time.monotonic()
     check_schedule(schedule)
     steps = check_integer("steps", steps, 1, MAX_CALIBRATED_STEPS)
-    chosen = EFFORTS[check_choice("effort", effort, EFFORTS)]
+    chosen = effort_named(effort)
     first = _first_sigma(schedule, steps, denoise, first_sigma)
     _check_noise(noise)
     teacher_steps = chosen.teacher_steps(steps)
@@ -105,7 +105,7 @@ def _first_sigma(schedule: NoiseSchedule, steps: int, denoise: float, given: flo
         raise ValueError("denoise is 0, which leaves no steps to calibrate; raise it.")
     if given is None:
         return schedule.start_sigma(steps, denoise)
-    given = check_number("first_sigma", given, 1e-8, 1 if schedule.flow else 1e6)
+    given = check_sigma("first_sigma", given, schedule.flow)
     return torch.tensor(given, dtype=torch.float32, device="cpu").item()
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..checks import check_integer, check_number
+from ..checks import check_integer, check_number, sigma_ceiling
 from ..solvers import Step
 from ..storage import Record, decode, encode, read_record, write_record
 from .effort import MAX_CALIBRATED_STEPS
@@ -57,7 +57,7 @@ def from_record(record: Record) -> Calibration:
     ):
         raise ValueError(f"its arrays do not fit its {report.steps} steps")
     call, input_scale = first_call.tolist()
-    ceiling = 1 if flow else 1e6
+    ceiling = sigma_ceiling(flow)
     if not (
         (np.diff(sigmas) < 0).all() and sigmas[-1] == 0 and sigmas[1] < call <= sigmas[0] <= ceiling
     ):

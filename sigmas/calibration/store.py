@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from ..cache import Cache
-from ..checks import Numbers, check_choice
+from ..checks import Numbers
 from ..noise_schedule import NoiseSchedule
 from ..sampling import ExtraArgs, Model
+from ..schedule import optimized_from
 from ..solvers import check_falling
-from .check import optimized_from
-from .effort import EFFORTS, MAX_CALIBRATED_STEPS
+from .effort import MAX_CALIBRATED_STEPS, effort_named
 from .metered import Progress
 from .procedure import calibrate
 from .result import Calibration
@@ -47,7 +47,7 @@ class Setting:
 
     @property
     def budget(self) -> int:
-        return EFFORTS[check_choice("effort", self.effort, EFFORTS)].budget(self.steps)
+        return effort_named(self.effort).budget(self.steps)
 
     @property
     def key(self) -> dict[str, Any]:
@@ -123,7 +123,7 @@ def calibrate_and_store(
 ) -> Calibration:
     """`start_latents` turns unit noise on the CPU into the host's x at the first sigma."""
     global _teacher
-    rows = EFFORTS[check_choice("effort", setting.effort, EFFORTS)].noises
+    rows = effort_named(setting.effort).noises
     generator = torch.Generator("cpu").manual_seed(_NOISE_SEED)
     noise = torch.randn(rows, *setting.shape, generator=generator, device="cpu")
     teacher_key = setting.key | {"steps": None}
