@@ -13,4 +13,4 @@ if __name__ == "__main__":
         spec = importlib.util.spec_from_file_location("optimized_sigmas", root / "__init__.py")
         assert spec is not None
         sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.exit(importlib.import_module("optimized_sigmas.sigmas.cli").main())
+    sys.exit(importlib.import_module("optimized_sigmas.commands.cli").main())

@@ -18,10 +18,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from optimized_sigmas.sigmas import NoiseSchedule, optimize_sigmas, sample_unipc
-from optimized_sigmas.sigmas.objective import Objective
-from optimized_sigmas.sigmas.options import Options
-from optimized_sigmas.sigmas.sampling import DEFAULT_ORDER
-from optimized_sigmas.sigmas.spacing import start_lambdas
+from optimized_sigmas.sigmas.noise.spacing import start_lambdas
+from optimized_sigmas.sigmas.solvers.loop import DEFAULT_ORDER
+from optimized_sigmas.sigmas.steps.objective import Objective
+from optimized_sigmas.sigmas.steps.options import Options
 from tools.comfy.in_process import comfy
 from tools.comfy.server import ComfyServer
 from tools.hosts import ROOT

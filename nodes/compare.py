@@ -8,17 +8,17 @@ from typing import Any
 import comfy.samplers
 from torch import Tensor
 
-from ..sigmas.checks import MAX_STEPS
-from ..sigmas.comparison import (
+from ..sigmas.hosting import (
+    MAX_STEPS,
     Score,
     adds_noise,
     images_to_repay,
     moved_to,
+    optimized_from,
     reference_sigmas,
     relative_distance,
     verdict,
 )
-from ..sigmas.schedule import optimized_from
 from . import host, inputs
 from .calibration import calibration_of
 from .meter import Reading, SeededNoise, metered_run, sampler_name

@@ -12,7 +12,7 @@ import comfy.model_sampling
 import comfy.sample
 import folder_paths
 
-from ..sigmas import Cache, NoiseSchedule
+from ..sigmas.hosting import Cache, NoiseSchedule
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from ..sigmas.checks import MAX_STEPS
+from ..sigmas.hosting import MAX_STEPS
 
 CATEGORY = "sampling/optimized sigmas"
 

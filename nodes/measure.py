@@ -15,7 +15,7 @@ import torch
 from comfy.comfy_types import IO
 from torch import Tensor
 
-from ..sigmas.comparison import reference_sigmas, scheduled_between
+from ..sigmas.hosting import reference_sigmas, scheduled_between
 from . import host, inputs
 from .meter import SeededNoise, metered_run, sampler_name
 

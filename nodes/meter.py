@@ -15,8 +15,7 @@ import comfy.sample
 from comfy.patcher_extension import WrappersMP, add_wrapper_with_key, get_all_wrappers
 from torch import Tensor
 
-from ..sigmas import Calibration
-from ..sigmas.calibration.report import CALIBRATED
+from ..sigmas.hosting import CALIBRATED, Calibration
 
 KEY = "optimized_sigmas_meter"
 LISTENER = "optimized_sigmas_listener"

@@ -7,13 +7,24 @@ from typing import Any
 import comfy.samplers
 from torch import Tensor
 
-from ..sigmas import NoiseSchedule, optimize_sigmas, split_sigmas
-from ..sigmas.checks import MAX_ORDER, check_choice, check_order
-from ..sigmas.noise_schedule import NAMES
-from ..sigmas.options import OBJECTIVES, PRESETS, ROBUST, STARTS, Options, parse_order
-from ..sigmas.sampling import DEFAULT_ORDER
-from ..sigmas.solvers import SOLVERS
-from ..sigmas.weights import POLYNOMIALS
+from ..sigmas.hosting import (
+    DEFAULT_ORDER,
+    MAX_ORDER,
+    NAMES,
+    OBJECTIVES,
+    POLYNOMIALS,
+    PRESETS,
+    ROBUST,
+    SOLVERS,
+    STARTS,
+    NoiseSchedule,
+    Options,
+    check_choice,
+    check_order,
+    optimize_sigmas,
+    parse_order,
+    split_sigmas,
+)
 from . import host, inputs
 from .samplers import sample_optimized, sample_robust
 from .size_shift import noise_schedule_for

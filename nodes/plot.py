@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..sigmas import plot_sigmas
-from ..sigmas.plot import AXES
+from ..sigmas.hosting import AXES, plot_sigmas
 from . import inputs
 from .resample import are_flow
 

@@ -7,12 +7,18 @@ from typing import Any
 
 from torch import Tensor
 
-from ..sigmas import optimize_sigmas
-from ..sigmas.checks import Order
-from ..sigmas.robust import robust_plan
-from ..sigmas.sampling import DEFAULT_ORDER, Callback, ExtraArgs, run_plan
-from ..sigmas.schedule import host_sigmas
-from ..sigmas.solvers import DEFAULT_SOLVER, plan_solver
+from ..sigmas.hosting import (
+    DEFAULT_ORDER,
+    DEFAULT_SOLVER,
+    Callback,
+    ExtraArgs,
+    Order,
+    host_sigmas,
+    optimize_sigmas,
+    plan_solver,
+    robust_plan,
+    run_plan,
+)
 from . import host
 
 

@@ -6,8 +6,7 @@ import math
 from importlib import import_module
 from typing import Any
 
-from ..sigmas import NoiseSchedule
-from ..sigmas.spacing import shift_of
+from ..sigmas.hosting import NoiseSchedule, shift_of
 from . import host
 
 _FLUX = "nodes_model_advanced", "ModelSamplingFlux"

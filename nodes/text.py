@@ -6,8 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..sigmas import NoiseSchedule, format_sigmas, parse_sigmas
-from ..sigmas.text import FORMATS, VALUES
+from ..sigmas.hosting import FORMATS, VALUES, NoiseSchedule, format_sigmas, parse_sigmas
 from . import host, inputs
 
 

@@ -12,14 +12,14 @@ from typing import Any
 import gradio as gr
 from modules import shared
 
-from ..sigmas import Cache
-from ..sigmas.calibration.keeping.catalogue import (
+from ..sigmas.hosting import (
+    Cache,
     Entry,
+    counted,
     list_calibrations,
     redo_calibration,
     remove_calibration,
 )
-from ..sigmas.calibration.report import counted
 from . import settings
 
 _HEADERS = ["Model", "Steps", "Guidance", "Date", "Gain", "Notes", "Id"]

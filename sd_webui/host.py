@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from typing import Any
 
-from ..sigmas import NoiseSchedule
+from ..sigmas.hosting import NoiseSchedule
 
 
 def is_flow(inner_model: Any) -> bool:

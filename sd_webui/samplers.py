@@ -9,13 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..sigmas import NoiseSchedule, parse_sigmas, resample_sigmas
-from ..sigmas.checks import MAX_STEPS
-from ..sigmas.options import PRESETS, ROBUST
-from ..sigmas.robust import robust_plan
-from ..sigmas.sampling import Callback, ExtraArgs, run_plan
-from ..sigmas.schedule import beyond_the_limit, host_sigmas
-from ..sigmas.solvers import plan_solver
+from ..sigmas.hosting import (
+    MAX_STEPS,
+    PRESETS,
+    ROBUST,
+    Callback,
+    ExtraArgs,
+    NoiseSchedule,
+    beyond_the_limit,
+    host_sigmas,
+    parse_sigmas,
+    plan_solver,
+    resample_sigmas,
+    robust_plan,
+    run_plan,
+)
 from . import host, names, settings
 
 # Each of the host's sampler objects wraps the model anew, so a wrapper stands for one sampler.

@@ -11,12 +11,21 @@ from typing import Any
 import gradio as gr
 from modules import paths, shared
 
-from ..sigmas import Cache
-from ..sigmas.calibration import EFFORTS
-from ..sigmas.checks import MAX_ORDER, check_choice, check_integer
-from ..sigmas.options import OBJECTIVES, PAPER_PRESETS, PRESETS, STARTS, Options, resolve_options
-from ..sigmas.sampling import DEFAULT_ORDER
-from ..sigmas.weights import POLYNOMIALS
+from ..sigmas.hosting import (
+    DEFAULT_ORDER,
+    EFFORTS,
+    MAX_ORDER,
+    OBJECTIVES,
+    PAPER_PRESETS,
+    POLYNOMIALS,
+    PRESETS,
+    STARTS,
+    Cache,
+    Options,
+    check_choice,
+    check_integer,
+    resolve_options,
+)
 
 SECTION = ("optimized_sigmas", "Optimized Sigmas")
 # The paper's options count under this preset alone. An infotext that names another preset is

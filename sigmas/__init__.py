@@ -1,22 +1,27 @@
 """The core of Optimized Sigmas. It imports no host."""
 
-from .cache import Cache
-from .calibration import (
-    Calibration,
-    CalibrationError,
-    calibrate,
+from .calibrating.calibration import Calibration
+from .calibrating.scripted import calibrate
+from .calibrating.trials import CalibrationError
+from .noise.noise_schedule import NoiseSchedule
+from .released import forward_moved_modules
+from .solvers.loop import sample_dpmpp, sample_scire, sample_unipc
+from .solvers.robust_solver import sample_robust
+from .steps.optimized import split_sigmas
+from .steps.resample import resample_sigmas
+from .store.cache import Cache
+from .store.cached_sigmas import optimize_sigmas
+from .store.sharing import (
     calibration_from_text,
     calibration_to_text,
     load_calibration,
     save_calibration,
 )
-from .noise_schedule import NoiseSchedule
-from .plot import plot_sigmas
-from .resample import resample_sigmas
-from .robust import sample_robust
-from .sampling import sample_dpmpp, sample_scire, sample_unipc
-from .schedule import optimize_sigmas, split_sigmas
-from .text import format_sigmas, parse_sigmas, read_sigmas
+from .store.text_files import read_sigmas
+from .text.lists import format_sigmas, parse_sigmas
+from .text.plot import plot_sigmas
+
+forward_moved_modules()
 
 __all__ = [
     "Cache",

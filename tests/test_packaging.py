@@ -27,14 +27,14 @@ def test_the_wheel_holds_the_core_and_no_weights_and_runs_outside_the_checkout(t
     with zipfile.ZipFile(wheel) as archive:
         names = set(archive.namelist())
         archive.extractall(tmp_path / "site")
-    folders = ("measure", "nodes", "sd_webui", "sigmas")
+    folders = ("commands", "nodes", "sd_webui", "sigmas")
     paths = (path for folder in folders for path in (ROOT / folder).rglob("*.py"))
     modules = {path.relative_to(ROOT).as_posix() for path in paths}
     assert {f"optimized_sigmas/{module}" for module in modules} <= names
     assert not [name for name in names if "safetensors" in name or "tests/" in name]
 
     script = (
-        "import sys; from optimized_sigmas.sigmas import cli; assert 'site' in cli.__file__;"
+        "import sys; from optimized_sigmas.commands import cli; assert 'site' in cli.__file__;"
         "cli.main(); assert not {'comfy', 'modules', 'k_diffusion'} & set(sys.modules)"
     )
     printed = subprocess.check_output(

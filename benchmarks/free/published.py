@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from optimized_sigmas.sigmas import NoiseSchedule, optimize_sigmas
 from optimized_sigmas.sigmas.checks import Floats
-from optimized_sigmas.sigmas.noise_schedule import to_lambda
+from optimized_sigmas.sigmas.noise.noise_schedule import to_lambda
 from tools.hosts import ROOT
 
 from ..peers.stock import table_sigmas

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from optimized_sigmas.sigmas import optimize_sigmas, sample_robust, sample_unipc
-from optimized_sigmas.sigmas.noise_schedule import signal_level, to_lambda, to_sigma
+from optimized_sigmas.sigmas.noise.noise_schedule import signal_level, to_lambda, to_sigma
 from tools.comfy.in_process import comfy
 from tools.hosts import ROOT
 

@@ -21,10 +21,10 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from optimized_sigmas.sigmas import NoiseSchedule
-from optimized_sigmas.sigmas.noise_schedule import to_sigma
-from optimized_sigmas.sigmas.robust_solver import TUNING, robust_weights
-from optimized_sigmas.sigmas.robust_steps import DIFFUSION_BEND, FLOW_BEND, robust_lambdas
-from optimized_sigmas.sigmas.solvers import Step
+from optimized_sigmas.sigmas.noise.noise_schedule import to_sigma
+from optimized_sigmas.sigmas.solvers.plans import Step
+from optimized_sigmas.sigmas.solvers.robust_solver import TUNING, robust_weights
+from optimized_sigmas.sigmas.steps.robust_steps import DIFFUSION_BEND, FLOW_BEND, robust_lambdas
 from tools.comfy.in_process import comfy
 
 from .worlds import SEEDS, Matrix, World, converged, named, plan_matrix

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from optimized_sigmas.sigmas import NoiseSchedule
-from optimized_sigmas.sigmas.noise_schedule import to_lambda, to_sigma
-from optimized_sigmas.sigmas.solvers import Plan, plan_solver
+from optimized_sigmas.sigmas.noise.noise_schedule import to_lambda, to_sigma
+from optimized_sigmas.sigmas.solvers.plans import Plan, plan_solver
 from tools.comfy.in_process import class_context
 from tools.hosts import ROOT
 

@@ -16,7 +16,7 @@ import torch
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from optimized_sigmas.sigmas.noise_schedule import to_lambda, to_sigma
+from optimized_sigmas.sigmas.noise.noise_schedule import to_lambda, to_sigma
 from tools.comfy.in_process import comfy
 from tools.hosts import ROOT
 

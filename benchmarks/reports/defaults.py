@@ -10,7 +10,8 @@ from unittest import mock
 
 import numpy as np
 
-from optimized_sigmas.sigmas import sample_dpmpp, sample_scire, sample_unipc, spacing
+from optimized_sigmas.sigmas import sample_dpmpp, sample_scire, sample_unipc
+from optimized_sigmas.sigmas.noise import spacing
 
 from ..judges.metrics import Score
 from ..judges.scorebook import CONVERGED_STEPS, Scorebook, converged_method, core_version

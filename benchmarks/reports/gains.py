@@ -7,8 +7,8 @@ from itertools import product
 
 import numpy as np
 
-from optimized_sigmas.sigmas.calibration import EFFORTS
-from optimized_sigmas.sigmas.calibration.keeping.nearness import near_guidance
+from optimized_sigmas.sigmas.calibrating.effort import EFFORTS
+from optimized_sigmas.sigmas.store.nearness import near_guidance
 
 from ..judges.scorebook import Point
 from ..ours import Fitting, optimized_point, robust_point

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from optimized_sigmas.sigmas.noise_schedule import to_lambda, to_sigma
+from optimized_sigmas.sigmas.noise.noise_schedule import to_lambda, to_sigma
 from tools.comfy.in_process import comfy, empty_cache, nodes_with_pack
 
 from ..judges.metrics import Features, score

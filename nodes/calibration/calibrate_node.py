@@ -10,11 +10,15 @@ import comfy.sampler_helpers
 import comfy.samplers
 from torch import Tensor
 
-from ...sigmas import calibration_to_text
-from ...sigmas.calibration.decision import Decision, look_up
-from ...sigmas.calibration.effort import EFFORTS, MAX_CALIBRATED_STEPS
-from ...sigmas.calibration.host import Run
-from ...sigmas.calibration.keeping.catalogue import list_calibrations
+from ...sigmas.hosting import (
+    EFFORTS,
+    MAX_CALIBRATED_STEPS,
+    Decision,
+    Run,
+    calibration_to_text,
+    list_calibrations,
+    look_up,
+)
 from .. import host, inputs
 from ..identity.conditioning import with_text_of
 from ..samplers import sigmas_for

@@ -4,12 +4,7 @@ from __future__ import annotations
 
 import re
 
-from ...sigmas.calibration.keeping.catalogue import (
-    Entry,
-    list_calibrations,
-    redo_calibration,
-    remove_calibration,
-)
+from ...sigmas.hosting import Entry, list_calibrations, redo_calibration, remove_calibration
 from .. import host, inputs
 
 NONE = "none"

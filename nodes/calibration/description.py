@@ -11,9 +11,7 @@ import comfy.model_management
 import comfy.utils
 from torch import Tensor
 
-from ...sigmas.calibration.fitting.trials import is_out_of_memory
-from ...sigmas.calibration.host import Run
-from ...sigmas.calibration.keeping.setting import Identity
+from ...sigmas.hosting import Identity, Run, is_out_of_memory
 from .. import host, identity
 from ..samplers import strongest_guidance
 from .negative_pass import is_plain_guidance

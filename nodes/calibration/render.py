@@ -14,9 +14,7 @@ import comfy.samplers
 import torch
 from torch import Tensor
 
-from ...sigmas.calibration.decision import Decision, calibrate_run
-from ...sigmas.calibration.fitting.trials import Trial
-from ...sigmas.calibration.host import Run
+from ...sigmas.hosting import Decision, Run, Trial, calibrate_run
 from .. import host
 from .negative_pass import SplitGuider
 

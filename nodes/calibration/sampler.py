@@ -15,11 +15,16 @@ from typing import Any
 import comfy.samplers
 from torch import Tensor
 
-from ...sigmas import Calibration
-from ...sigmas.calibration.decision import Decision, fall_back, look_up, use_given
-from ...sigmas.calibration.host import Run
-from ...sigmas.calibration.solver import Solver
-from ...sigmas.sampling import Callback
+from ...sigmas.hosting import (
+    Calibration,
+    Callback,
+    Decision,
+    Run,
+    Solver,
+    fall_back,
+    look_up,
+    use_given,
+)
 from .. import host
 from ..meter import LISTENER
 from ..samplers import sample_robust

@@ -10,8 +10,13 @@ from typing import Any
 import folder_paths
 from torch import Tensor
 
-from ...sigmas import Calibration, calibration_from_text, load_calibration, save_calibration
-from ...sigmas.calibration.keeping.catalogue import list_calibrations
+from ...sigmas.hosting import (
+    Calibration,
+    calibration_from_text,
+    list_calibrations,
+    load_calibration,
+    save_calibration,
+)
 from .. import host, inputs
 from .catalogue_node import entry_named, label_of
 from .sampler import as_sampler, calibration_of

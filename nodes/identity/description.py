@@ -11,11 +11,16 @@ import comfy.model_patcher
 import comfy.samplers
 from torch import Tensor
 
-from ...sigmas.calibration.keeping.named_windows import named_windows
-from ...sigmas.calibration.keeping.patches import Reading, read_patches, settings_of
-from ...sigmas.calibration.keeping.running_state import RunningState
-from ...sigmas.calibration.keeping.tensors import hash_of, whole_digest
-from ...sigmas.calibration.windows import Window
+from ...sigmas.hosting import (
+    Reading,
+    RunningState,
+    Window,
+    hash_of,
+    named_windows,
+    read_patches,
+    settings_of,
+    whole_digest,
+)
 from .. import host
 from . import conditioning, format_1
 from .patches import HOST_CALLS, injections_of, patches_of, runs_compiled

@@ -10,7 +10,7 @@ import comfy.model_base
 import comfy.model_patcher
 import comfy.samplers
 
-from ...sigmas.calibration.keeping.fingerprint import Digested, digested, fingerprint
+from ...sigmas.hosting import Digested, digested, fingerprint
 from .. import host
 from .conditioning import controls_of
 from .patches import options_of, replaced_objects, wrappers_of

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ...sigmas.calibration.keeping.tensors import hash_of, tensor_digests
+from ...sigmas.hosting import hash_of, tensor_digests
 
 _PLAIN = {type(None), str, int, float, bool}
 

@@ -12,14 +12,18 @@ import zlib
 
 import numpy as np
 
-from ...sigmas import Calibration
-from ...sigmas.calibration.guidance import FORECAST_TERMS
-from ...sigmas.calibration.host import Run
-from ...sigmas.calibration.keeping.sharing import from_record, to_record
-from ...sigmas.calibration.report import ROBUST, Report
-from ...sigmas.calibration.solver import Solver
-from ...sigmas.solvers import Step
-from ...sigmas.storage import canonical_json
+from ...sigmas.hosting import (
+    FORECAST_TERMS,
+    FREE_PAIR,
+    Calibration,
+    Report,
+    Run,
+    Solver,
+    Step,
+    canonical_json,
+    from_record,
+    to_record,
+)
 
 _VERSION = "1"
 # Whether it is for a flow model, its steps, and the weights in each.
@@ -81,5 +85,5 @@ def _read(body: str) -> Calibration:
     forecasts = tuple(tuple(row[1 + terms :]) for row in rows)
     solver = Solver(first, scale, plan, flow, last, forecasts)
     # Through a record, so that it is checked as a file is.
-    report = Report(steps, ROBUST, {ROBUST: 0.0}, 0, 0, 0.0, ROBUST)
+    report = Report(steps, FREE_PAIR, {FREE_PAIR: 0.0}, 0, 0, 0.0, FREE_PAIR)
     return from_record(to_record(Calibration.of(solver, report)))

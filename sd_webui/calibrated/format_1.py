@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from modules import processing, scripts, shared
 
-from ...sigmas.calibration.keeping.fingerprint import fingerprint
+from ...sigmas.hosting import fingerprint
 from . import model
 from .files import file_digest
 

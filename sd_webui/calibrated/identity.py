@@ -11,12 +11,16 @@ import torch
 from modules import scripts, shared
 from torch import Tensor
 
-from ...sigmas.calibration.keeping.named_windows import named_windows
-from ...sigmas.calibration.keeping.patches import read_patches
-from ...sigmas.calibration.keeping.running_state import RunningState
-from ...sigmas.calibration.keeping.setting import Identity
-from ...sigmas.calibration.keeping.tensors import hash_of, tensor_digests, whole_digest
-from ...sigmas.calibration.windows import Window
+from ...sigmas.hosting import (
+    Identity,
+    RunningState,
+    Window,
+    hash_of,
+    named_windows,
+    read_patches,
+    tensor_digests,
+    whole_digest,
+)
 from .. import host
 from . import model, prompts
 from .files import file_digest

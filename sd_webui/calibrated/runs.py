@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from modules import shared
 
-from ...sigmas.calibration.fitting.trials import is_out_of_memory
-from ...sigmas.calibration.host import Run
+from ...sigmas.hosting import Run, is_out_of_memory
 from .. import host, names, settings
 from ..samplers import schedule_type
 from . import format_1, guidance, identity, model

@@ -10,11 +10,17 @@ from typing import Any
 from modules import shared
 from torch import Tensor
 
-from ...sigmas import Calibration
-from ...sigmas.calibration.decision import Decision, decide, fall_back, look_up, use_given
-from ...sigmas.calibration.effort import MAX_UNASKED_STEPS
-from ...sigmas.calibration.host import Run
-from ...sigmas.sampling import Callback
+from ...sigmas.hosting import (
+    MAX_UNASKED_STEPS,
+    Calibration,
+    Callback,
+    Decision,
+    Run,
+    decide,
+    fall_back,
+    look_up,
+    use_given,
+)
 from .. import host, infotext, settings
 from . import carried, refiner
 from .announcing import announced

@@ -11,11 +11,7 @@ import torch
 from modules import script_callbacks, shared
 from torch import Tensor
 
-from ...sigmas.calibration.fitting.trials import Trial
-from ...sigmas.calibration.host import Run
-from ...sigmas.calibration.uncalibrated import uncalibrated_solver
-from ...sigmas.noise_schedule import signal_level
-from ...sigmas.sampling import weighted_sum
+from ...sigmas.hosting import Run, Trial, signal_level, uncalibrated_solver, weighted_sum
 from .. import host
 from . import model
 from .announcing import announced

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from optimized_sigmas.sigmas import Cache, NoiseSchedule
-from optimized_sigmas.sigmas.calibration.decision import decide
-from optimized_sigmas.sigmas.calibration.host import Run
-from optimized_sigmas.sigmas.calibration.keeping.setting import Identity
+from optimized_sigmas.sigmas.hosting.decision import decide
+from optimized_sigmas.sigmas.hosting.run import Run
+from optimized_sigmas.sigmas.store.setting import Identity
 
 from .mixture import Mixture
 

@@ -1,0 +1,191 @@
+"""The `optimized-sigmas` command."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..sigmas.hosting import (
+    AXES,
+    FORMATS,
+    NAMES,
+    OBJECTIVES,
+    POLYNOMIALS,
+    PRESETS,
+    STARTS,
+    Cache,
+    NoiseSchedule,
+    catalogue,
+    clear_paths,
+    format_sigmas,
+    optimize_sigmas,
+    parse_order,
+    plot_sigmas,
+    read_sigmas,
+    sharing,
+)
+from .measure import command as measuring
+
+_OPTIONS = ("denoise", "preset", "p", "start", "polynomial", "objective", "min_step", "boundary")
+
+
+def _cache(arguments: argparse.Namespace) -> Cache:
+    return Cache(arguments.cache) if arguments.cache else Cache.locate()
+
+
+def _optimized(arguments: argparse.Namespace) -> tuple[NoiseSchedule, torch.Tensor]:
+    schedule = NoiseSchedule.named(arguments.model, shift=arguments.shift)
+    options = {name: getattr(arguments, name) for name in _OPTIONS}
+    order, cache = parse_order(arguments.order), _cache(arguments)
+    return schedule, optimize_sigmas(schedule, arguments.steps, order=order, cache=cache, **options)
+
+
+def _schedule(arguments: argparse.Namespace) -> None:
+    schedule, sigmas = _optimized(arguments)
+    print(format_sigmas(sigmas, "json" if arguments.json else arguments.format, schedule))
+
+
+def _plot(arguments: argparse.Namespace) -> None:
+    schedule, sigmas = _optimized(arguments)
+    curves = {f"{arguments.model}, optimized": sigmas}
+    curves |= {str(path): read_sigmas(path, schedule) for path in arguments.compare}
+    plot_sigmas(curves, arguments.axis, schedule.flow).save(arguments.output)
+    print(f"Wrote {arguments.output}")
+
+
+def _list(arguments: argparse.Namespace) -> None:
+    cache = _cache(arguments)
+    print(f"Cache folder: {cache.folder}")
+    entries = catalogue.list_calibrations(cache)
+    for entry in entries:
+        print(f"{entry.id}  calibration  {entry} ({entry.notes})")
+    unreadable = {*cache.files(sharing.KIND)} - {entry.path for entry in entries}
+    for path in sorted(unreadable):
+        print(f"{path.name} (cannot be read)")
+    for path, record in cache.records("sigmas").items():
+        about = "  ".join(f"{name}={record.key.get(name)!s:.24}" for name in ("steps", "denoise"))
+        print(f"{path.stem.split('-')[1][:10]}  sigmas       {about}")
+
+
+def _remove(arguments: argparse.Namespace) -> None:
+    print(f"Removed: {catalogue.remove_calibration(_cache(arguments), arguments.id)}")
+
+
+def _redo(arguments: argparse.Namespace) -> None:
+    entry = catalogue.redo_calibration(_cache(arguments), arguments.id)
+    print(f"The next render that uses this calibration will do it again: {entry}")
+
+
+def _clear(arguments: argparse.Namespace) -> None:
+    cache = _cache(arguments)
+    print(f"Deleted {cache.clear('sigmas')} sets of sigmas.")
+    print(f"Deleted {clear_paths(cache)} measured paths.")
+    if arguments.calibrations:
+        print(f"Deleted {cache.clear(sharing.KIND)} calibrations.")
+    elif kept := len(cache.files(sharing.KIND)):
+        print(f"Kept {kept} calibrations; --calibrations deletes those too.")
+
+
+def _export(arguments: argparse.Namespace) -> None:
+    calibration = catalogue.calibration_with_id(_cache(arguments), arguments.id).calibration
+    if arguments.output is None:
+        print(sharing.calibration_to_text(calibration))
+    else:
+        sharing.save_calibration(calibration, arguments.output)
+        print(f"Wrote {arguments.output}")
+
+
+def _import(arguments: argparse.Namespace) -> None:
+    cache, record = _cache(arguments), sharing.to_record(sharing.read_calibration(arguments.file))
+    if not {"model", "parts"} & record.key.keys():
+        raise ValueError(
+            "This calibration was made outside a host and names no model, so no host would find "
+            "it in the cache. Use the Load Calibration node, or load_calibration in Python."
+        )
+    if cache.read(record.kind, record.key, sharing.from_record) is not None:
+        print("The cache has a calibration for this model and setting already, and keeps it.")
+    elif cache.write(record):
+        entry = catalogue.Entry(arguments.file, sharing.from_record(record))
+        print(f"Imported into {cache.folder}: {entry}")
+    else:
+        raise OSError(f"Could not write to {cache.folder}.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    folder = argparse.ArgumentParser(add_help=False)
+    folder.add_argument(
+        "--cache",
+        type=Path,
+        default=argparse.SUPPRESS,
+        metavar="FOLDER",
+        help="a cache folder, such as a host's",
+    )
+    sigmas = argparse.ArgumentParser(add_help=False, parents=[folder])
+    sigmas.add_argument("model", help=f"a noise schedule: {', '.join(NAMES)}")
+    sigmas.add_argument("--steps", type=int, default=8, help="model calls (default 8)")
+    sigmas.add_argument("--denoise", type=float, default=1.0, help="below 1 for img2img")
+    sigmas.add_argument("--shift", type=float, help="a flow model's shift, as a factor")
+    sigmas.add_argument("--boundary", type=float, help="a sigma on which a step lands")
+    sigmas.add_argument("--preset", choices=PRESETS, default="paper")
+    sigmas.add_argument("--p", type=float, help="the power of sigma in the prediction error")
+    sigmas.add_argument("--start", choices=STARTS)
+    sigmas.add_argument("--order", default="", help="1 to 3, or one for each step: 1,2,2,1")
+    sigmas.add_argument("--polynomial", choices=POLYNOMIALS)
+    sigmas.add_argument("--objective", choices=OBJECTIVES)
+    sigmas.add_argument("--min-step", type=float, help="the shortest step in lambda")
+
+    parser = argparse.ArgumentParser(prog="optimized-sigmas", description="Optimized time steps.")
+    commands = parser.add_subparsers(required=True, metavar="command")
+
+    def command(group: Any, name: str, run: object, parent: Any, about: str) -> Any:
+        added = group.add_parser(name, parents=[parent], help=about, description=about)
+        added.set_defaults(run=run)
+        return added
+
+    schedule = command(commands, "schedule", _schedule, sigmas, "print optimized sigmas")
+    schedule.add_argument("--format", choices=FORMATS, default="list")
+    schedule.add_argument("--json", action="store_true", help="the same as --format json")
+
+    plot = command(commands, "plot", _plot, sigmas, "draw optimized sigmas")
+    plot.add_argument("--axis", choices=AXES, default="sigma")
+    plot.add_argument("-o", "--output", type=Path, default=Path("sigmas.png"))
+    plot.add_argument("--compare", type=Path, nargs="+", default=[], help="text files of sigmas")
+
+    command(commands, "measure", measuring.measure, measuring.arguments_parser(), measuring.ABOUT)
+
+    actions = command(
+        commands, "cache", _list, folder, "list, remove or redo calibrations"
+    ).add_subparsers()
+    command(actions, "list", _list, folder, "list the cached results")
+    clear = command(actions, "clear", _clear, folder, "delete cached sigmas and measured paths")
+    clear.add_argument("--calibrations", action="store_true", help="delete calibrations too")
+
+    for name, run, about in [
+        ("remove", _remove, "delete one calibration"),
+        ("redo", _redo, "have the next render do one calibration again"),
+    ]:
+        command(actions, name, run, folder, about).add_argument("id", help="from `cache list`")
+
+    export = command(commands, "export", _export, folder, "copy a calibration out of the cache")
+    export.add_argument("id", help="as shown by `cache list`")
+    export.add_argument("output", type=Path, nargs="?", help="a .safetensors file; else text")
+
+    import_ = command(commands, "import", _import, folder, "copy a calibration into the cache")
+    import_.add_argument("file", type=Path, help="a .safetensors file, or one with its text")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    vars(arguments).setdefault("cache", None)
+    try:
+        arguments.run(arguments)
+    except (ValueError, OSError) as error:
+        print(f"optimized-sigmas: {error}", file=sys.stderr)
+        return 2
+    return 0

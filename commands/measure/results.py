@@ -1,0 +1,135 @@
+"""Scores renders against the long run, and says in plain words who won."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from ...sigmas.hosting import LEVEL, Score, adds_noise, images_to_repay, verdict
+from .errors import pixel_error, structure_error
+from .methods import YOURS, Method
+from .renders import Render, Stage
+
+
+@dataclass(frozen=True)
+class Result:
+    """One method, with a render and both errors for each case."""
+
+    method: Method
+    renders: Sequence[Render]
+    errors: Sequence[float]
+    structure_errors: Sequence[float]
+
+    @property
+    def score(self) -> Score:
+        passes = statistics.fmean(render.passes for render in self.renders)
+        return Score(statistics.fmean(self.errors), passes)
+
+    @property
+    def structure_error(self) -> float:
+        return statistics.fmean(self.structure_errors)
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(render.seconds for render in self.renders)
+
+    @property
+    def stages(self) -> list[Stage]:
+        return [stage for render in self.renders for stage in render.stages.values()]
+
+    def wins_over(self, other: Result) -> int:
+        return sum(ours < theirs for ours, theirs in zip(self.errors, other.errors, strict=True))
+
+
+def scored(renders: Mapping[Method, Sequence[Render]]) -> list[Result]:
+    (references,) = (each for method, each in renders.items() if method.kind == "reference")
+    results = []
+    for method, own in renders.items():
+        errors, structure_errors = [], []
+        for render, reference in zip(own, references, strict=True):
+            images = render.pixels(), reference.pixels()
+            errors.append(pixel_error(*images))
+            structure_errors.append(structure_error(*images))
+        results.append(Result(method, own, errors, structure_errors))
+    return results
+
+
+def rivals_of(ours: Result, results: Sequence[Result]) -> list[Result]:
+    """Your settings, the best stock pair of as many steps, and the hardest cache to beat."""
+    yours = next(result for result in results if result.method == YOURS)
+    stock = [r for r in results if (r.method.kind, r.method.steps) == ("stock", ours.method.steps)]
+    caches = [result for result in results if result.method.kind == "cache"]
+    score = ours.score
+
+    def advantages(cache: Result) -> tuple[int, float]:
+        as_close, as_cheap = cache.score.error <= score.error, cache.score.passes <= score.passes
+        return as_close + as_cheap, -cache.score.error
+
+    caches.sort(key=advantages, reverse=True)
+    return [yours, *sorted(stock, key=lambda result: result.score.error)[:1], *caches[:1]]
+
+
+def verdicts(results: Sequence[Result]) -> dict[str, list[str]]:
+    """Sentences under the name of each of our methods."""
+    found = {}
+    for ours in results:
+        if ours.method.kind in ("calibrated", "optimized"):
+            rivals = rivals_of(ours, results)
+            lines = [_against(ours, rival) for rival in rivals]
+            found[ours.method.name] = [*lines, *_calibration(ours, rivals[0]), *_warnings(ours)]
+    return found
+
+
+def headline(results: Sequence[Result]) -> str:
+    """The cheapest way that was found to come as close as the workflow does now."""
+    yours = next(result for result in results if result.method == YOURS)
+    if noisy := [stage.sampler for stage in yours.stages if adds_noise(stage.sampler)]:
+        return (
+            f"Your sampler, {noisy[0]}, adds noise and heads for another image than the long "
+            "run's, so its error says little. Judge it by eye; the other methods compare fairly."
+        )
+    matching = [
+        result
+        for result in results
+        if result.method.kind not in ("yours", "reference")
+        and result.score.passes < yours.score.passes
+        and result.score.error <= LEVEL * yours.score.error
+        and result.structure_error <= LEVEL * yours.structure_error
+    ]
+    if not matching:
+        return (
+            "Keep your settings, or try more --steps: nothing cheaper came as close to the long "
+            "run on both errors."
+        )
+    best = min(matching, key=lambda result: (result.score.passes, result.score.error))
+    whose = "ours" if best.method.kind in ("calibrated", "optimized") else "not ours"
+    return (
+        f"The cheapest match for your settings is {best.method.name} ({whose}): "
+        f"{best.score.passes:.4g} passes and {best.seconds:.2f} s, "
+        f"against your {yours.score.passes:.4g} and {yours.seconds:.2f} s."
+    )
+
+
+def _against(ours: Result, rival: Result) -> str:
+    structure = ours.structure_error / max(rival.structure_error, 1e-9)
+    return (
+        f"{verdict(ours.score, rival.score, rival.method.name)}. "
+        f"It was closer on {ours.wins_over(rival)} of {len(ours.errors)} images, "
+        f"with {structure:.2f} times the structure error."
+    )
+
+
+def _calibration(ours: Result, yours: Result) -> Iterator[str]:
+    passes = sum(stage.calibration_passes for stage in ours.stages)
+    seconds = sum(stage.calibration_seconds for stage in ours.stages)
+    stored = sum(stage.stored_calibration_passes for stage in ours.renders[0].stages.values())
+    if cost := max(passes, stored):
+        spent = f"and {seconds:.0f} s" if passes >= stored else "when it was stored"
+        images = images_to_repay(cost, ours.score, yours.score)
+        payoff = f"It is repaid by image {images}" if images else "That is never repaid"
+        yield f"Calibration took {cost:.0f} passes {spent}. {payoff} against your settings."
+
+
+def _warnings(result: Result) -> list[str]:
+    return list(dict.fromkeys(warning for stage in result.stages for warning in stage.warnings))

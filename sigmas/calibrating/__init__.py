@@ -1,0 +1,1 @@
+"""Fits sigmas and weights to long runs that are made for the purpose."""

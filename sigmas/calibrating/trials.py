@@ -1,0 +1,140 @@
+"""The ordinary runs that calibration asks for, with each model call counted and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..learning.probe import Spectrum
+from ..noise.noise_schedule import signal_level
+from ..solvers.fitted import Solver, Weigh
+from ..solvers.loop import ExtraArgs, Model, weighted_sum
+from .task import Task
+
+# Not the user's seed, so that a calibration does not depend on the image that triggered it.
+_FIRST_SEED = 0x5167_4A5
+
+# Told the calls made so far, and the most that there will be.
+Progress = Callable[[int, int], object]
+
+
+class CalibrationError(RuntimeError):
+    """This model cannot be calibrated soundly. Nothing was stored."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    typed = isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
+    return typed or "out of memory" in str(error).lower() or "allocate memory" in str(error)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One ordinary run, for a host to make as it would a render.
+
+    It takes the noise of `seed`, scales it for `sigmas`, announces `calls`, and samples with
+    `loop(model, x, extra_args)`. `prompt` is 0 for the user's own.
+    """
+
+    number: int
+    prompt: int
+    sigmas: Tensor
+    calls: Tensor
+    loop: Callable[[Model, Tensor, ExtraArgs], Tensor]
+
+    @property
+    def seed(self) -> int:
+        # Far apart, since some hosts give the rows of a batch consecutive seeds.
+        return _FIRST_SEED + 4096 * self.number
+
+
+Runner = Callable[[Trial], object]
+
+
+class Trials:
+    def __init__(self, task: Task, runner: Runner, after_call: Callable[[int], object]) -> None:
+        self.task, self.runner, self.after_call = task, runner, after_call
+        self.calls = self.skipped_passes = 0
+        self._first_image: Tensor | None = None
+
+    def run(
+        self,
+        number: int,
+        solver: Solver,
+        weigh: Weigh | None = None,
+        through: Callable[[Checked], Model] | None = None,
+    ) -> Spectrum:
+        """The probe of the result of run `number`, whose noise is always the same."""
+        results: list[Spectrum] = []
+
+        def loop(model: Model, x: Tensor, extra_args: ExtraArgs = None) -> Tensor:
+            if self.task.continues and number > 0:
+                x = self._renoised(x, trial.seed)
+            checked = Checked(model, self)
+            measures_start = self.task.continues and self._first_image is None
+            x = solver.run(
+                through(checked) if through else checked,
+                x,
+                extra_args,
+                keep_image if measures_start else None,
+                disable=True,
+                mask=self.task.mask,
+                weigh=weigh,
+            )
+            results.append(self.task.probe(x))
+            return x
+
+        def keep_image(step: dict[str, Any]) -> None:
+            if step["i"] == len(solver.plan) - 1:
+                self._first_image = step["denoised"].cpu()
+
+        trial = Trial(number, number % self.task.prompts, solver.sigmas, solver.calls, loop)
+        self.runner(trial)
+        if len(results) != 1:
+            raise CalibrationError(f"A patch ran the sampler {len(results)} times in one run.")
+        return results[0]
+
+    def _renoised(self, x: Tensor, seed: int) -> Tensor:
+        """A second start for a run that was given only one: its image under other noise."""
+        assert self._first_image is not None
+        sigma = self.task.baseline.first_sigma
+        generator = torch.Generator("cpu").manual_seed(seed)
+        noise = torch.randn(x.shape, generator=generator, device="cpu")
+        signal = float(signal_level(sigma, self.task.schedule.flow))
+        return weighted_sum([sigma, signal], [noise, self._first_image]).to(x)
+
+
+@dataclass(frozen=True)
+class Checked:
+    """The host's model during a trial."""
+
+    model: Any
+    trials: Trials
+
+    def __call__(self, x: Tensor, sigma: Tensor, **extra_args: Any) -> Tensor:
+        return self._count(self.model(x, sigma, **extra_args), x, sigma)
+
+    def split(
+        self, x: Tensor, sigma: Tensor, guided: bool, **extra_args: Any
+    ) -> tuple[Tensor, Tensor | None]:
+        denoised, added = self.model.split(x, sigma, guided, **extra_args)
+        self.trials.skipped_passes += not guided
+        return self._count(denoised, x, sigma), added
+
+    def _count(self, denoised: Tensor, x: Tensor, sigma: Tensor) -> Tensor:
+        if denoised.shape != x.shape:
+            raise CalibrationError(
+                f"The model returned shape {tuple(denoised.shape)} for a latent of shape "
+                f"{tuple(x.shape)}. It must return the denoised latent."
+            )
+        if not torch.isfinite(denoised).all():
+            raise CalibrationError(
+                f"The model returned NaN or infinity at sigma {float(sigma[0]):g}. Check that it "
+                "renders with euler, and try a higher precision or lower guidance."
+            )
+        self.trials.calls += 1
+        self.trials.after_call(self.trials.calls)
+        return denoised

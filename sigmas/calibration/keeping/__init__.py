@@ -1,1 +1,0 @@
-"""Keeps calibrations: what they are for, where they are stored, and how they are shared."""

@@ -1,0 +1,44 @@
+"""What the user is told while calibrating, and instead of it."""
+
+from __future__ import annotations
+
+import time
+
+from ..calibrating.report import counted
+from ..store.records import canonical_json
+from .run import Run
+
+# The first call also loads the model, so the pace is taken from those after it.
+_CALLS_BEFORE_ESTIMATE = 3
+_told: set[str] = set()
+
+
+def tell_once(run: Run, warning: str) -> None:
+    """Once for each model and cause while the process lives, however many images follow."""
+    topic = canonical_json([str(run.cache.folder), dict(run.identity.parts), warning])
+    if topic not in _told:
+        _told.add(topic)
+        run.tell(warning, True)
+
+
+class Status:
+    def __init__(self, run: Run, reason: str) -> None:
+        self.run, self.first_call_ended = run, 0.0
+        self.title = f"Calibrating for {counted(run.setting.steps, 'step')}, because {reason}"
+
+    def update(self, calls: int, total: int) -> None:
+        text = f"{self.title}: {calls} of {total} model calls"
+        if calls == 0:
+            self.run.tell(f"{self.title}: {total} model calls, once.", False)
+        elif calls == 1:
+            self.first_call_ended = time.monotonic()
+        elif calls >= _CALLS_BEFORE_ESTIMATE:
+            pace = (time.monotonic() - self.first_call_ended) / (calls - 1)
+            text += f", about {_duration(pace * (total - calls))} left"
+        if calls == _CALLS_BEFORE_ESTIMATE:
+            self.run.tell(f"{text}.", False)
+        self.run.progress(calls, total, f"{text}.")
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"

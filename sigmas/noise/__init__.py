@@ -1,0 +1,1 @@
+"""A model's noise schedule, λ, and the range of a run."""

@@ -1,0 +1,1 @@
+"""Weights of steps, and the loops that apply them."""

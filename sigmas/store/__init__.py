@@ -1,0 +1,1 @@
+"""All that touches the disk: files, keys, the catalogue and sharing."""

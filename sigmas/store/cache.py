@@ -1,0 +1,156 @@
+"""The disk cache: one file for each result. No failure of the disk reaches the caller."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import os
+import sys
+import uuid
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from .records import NewerFormatError, Record, canonical_json, read_record, write_record
+
+FOLDER_VARIABLE = "OPTIMIZED_SIGMAS_CACHE"
+KINDS = ("sigmas", "calibration")
+# Further names for one key, for when a newer release holds the first.
+_SLOTS = ("", "-2", "-3")
+
+Value = TypeVar("Value")
+log = logging.getLogger(__name__)
+# What the disk refused, so that it is not worked out again while the process lives.
+_unsaved: dict[Path, Record] = {}
+
+
+def _platform_folder() -> Path:
+    home = Path(os.path.expanduser("~"))
+    if sys.platform == "win32":
+        return Path(os.environ.get("LOCALAPPDATA") or home / "AppData" / "Local")
+    if sys.platform == "darwin":
+        return home / "Library" / "Caches"
+    return Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache")
+
+
+@dataclass(frozen=True)
+class Cache:
+    folder: Path
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "folder", Path(os.path.expanduser(self.folder)))
+
+    @classmethod
+    def locate(cls, host_folder: str | Path | None = None) -> Cache:
+        """OPTIMIZED_SIGMAS_CACHE if set, else the host's folder, else the platform's."""
+        chosen = os.environ.get(FOLDER_VARIABLE) or host_folder
+        return cls(Path(chosen) if chosen else _platform_folder() / "optimized-sigmas")
+
+    def read(
+        self, kind: str, key: Mapping[str, Any], parse: Callable[[Record], Value]
+    ) -> Value | None:
+        """The stored result, or None. A file that cannot be understood is set aside."""
+        found = self.find(kind, key, parse)
+        return found[1] if found else None
+
+    def find(
+        self, kind: str, key: Mapping[str, Any], parse: Callable[[Record], Value]
+    ) -> tuple[Path, Value] | None:
+        """As `read`, with the result's file."""
+        paths = self._paths(kind, key)
+        for path in paths:
+            try:
+                record = read_record(path)
+                if not _is_for(record, kind, key):
+                    raise ValueError("it holds another result than its name says")
+                return path, parse(record)
+            except (OSError, NewerFormatError):
+                continue
+            except (ValueError, KeyError) as error:
+                _set_aside(path, error)
+        unsaved = _unsaved.pop(paths[0], None)
+        if unsaved is None:
+            return None
+        self._store(unsaved)  # the disk may have room by now
+        return paths[0], parse(unsaved)
+
+    def write(self, record: Record, *, replace: bool = False, quiet: bool = False) -> bool:
+        """Keeps a record that the key has already, unless `replace`. False if the disk refused."""
+        refusal = self._store(record, replace)
+        if refusal and not quiet:
+            log.warning(
+                "Optimized Sigmas could not write to its cache in %s: %s. The result is kept "
+                "until exit. Set %s to a folder that can be written.",
+                self.folder,
+                refusal,
+                FOLDER_VARIABLE,
+            )
+        return not refusal
+
+    def files(self, kind: str) -> list[Path]:
+        with suppress(OSError):
+            return sorted(self.folder.glob(f"{kind}-{'[0-9a-f]' * 24}*.safetensors"))
+        return []
+
+    def records(self, kind: str) -> dict[Path, Record]:
+        """Every record of this kind that can be read. Nothing on disk is changed."""
+        found = {
+            path: record
+            for path, record in _unsaved.items()
+            if path.parent == self.folder and record.kind == kind
+        }
+        for path in self.files(kind):
+            with suppress(OSError, ValueError):
+                found[path] = read_record(path)
+        return found
+
+    def clear(self, kind: str) -> int:
+        """Deletes the records of this kind, and returns how many. Other files stay."""
+        paths = self.records(kind)
+        for path in paths:
+            self.remove(path)
+        return len(paths)
+
+    def remove(self, path: Path) -> None:
+        if _unsaved.pop(path, None) is None:
+            path.unlink(missing_ok=True)
+
+    def _store(self, record: Record, replace: bool = False) -> str | None:
+        """Returns why the record had to stay in memory, if it had to."""
+        paths = self._paths(record.kind, record.key)
+        for path in paths:
+            try:
+                write_record(record, path)
+                return None
+            except FileExistsError as error:
+                refusal = str(error)
+                with suppress(OSError, ValueError):
+                    if _is_for(read_record(path), record.kind, record.key):
+                        if replace:
+                            write_record(record, path, replace=True)
+                        return None
+            except OSError as error:
+                refusal = str(error)
+                break
+        _unsaved[paths[0]] = record
+        return refusal
+
+    def _paths(self, kind: str, key: Mapping[str, Any]) -> list[Path]:
+        return [self.folder / f"{file_stem(kind, key)}{slot}.safetensors" for slot in _SLOTS]
+
+
+def file_stem(kind: str, key: Mapping[str, Any]) -> str:
+    return f"{kind}-{hashlib.sha256(canonical_json(key).encode()).hexdigest()[:24]}"
+
+
+def _is_for(record: Record, kind: str, key: Mapping[str, Any]) -> bool:
+    return canonical_json([record.kind, record.key]) == canonical_json([kind, key])
+
+
+def _set_aside(path: Path, reason: Exception) -> None:
+    aside = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.unreadable")
+    with suppress(OSError):
+        path.rename(aside)
+        log.warning("Optimized Sigmas set a cache file aside as %s: %s.", aside, reason)

@@ -1,0 +1,1 @@
+"""Sigmas to and from text, and as a picture."""

@@ -1,0 +1,218 @@
+"""The parts of `optimized-sigmas measure` that need no ComfyUI."""
+
+import json
+import threading
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import numpy as np
+import pytest
+from PIL import Image
+from PIL.PngImagePlugin import PngInfo
+
+from optimized_sigmas.commands.measure.client import Client
+from optimized_sigmas.commands.measure.errors import pixel_error, structure_error
+from optimized_sigmas.commands.measure.methods import YOURS, Method, shared_steps
+from optimized_sigmas.commands.measure.renders import Render, Stage
+from optimized_sigmas.commands.measure.results import Result, headline, verdicts
+from optimized_sigmas.commands.measure.rewrite import Case, rewritten
+from optimized_sigmas.commands.measure.subject import RUN, find_subject
+from optimized_sigmas.commands.measure.workflow import read_workflow
+from support.stock_graphs import stock_graph, stock_ksampler
+from tools.comfy.server import node
+
+GRAPH = stock_graph("a café")
+TEXT = json.dumps(GRAPH, ensure_ascii=False, indent=2)
+
+
+def subject_of(graph, *choices):
+    definitions = {each["class_type"]: {"output": []} for each in graph.values()}
+    return find_subject(
+        graph, definitions | {RUN: {}, "VAEDecode": {"output": ["IMAGE"]}}, *choices
+    )
+
+
+def stage(sigmas=(1, 0), passes=0, sampler="euler", calibration=0):
+    return Stage(sampler, list(sigmas), 0, False, passes, 1, calibration, 9, 0, [])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("text", [TEXT, f'{{"prompt": {TEXT}, "client_id": "x"}}'])
+def test_a_workflow_is_read_however_it_was_saved(tmp_path, encoding, text):
+    (tmp_path / "w.json").write_text(text, encoding=encoding, newline="\r\n")
+    assert read_workflow(tmp_path / "w.json") == GRAPH
+
+
+def test_a_workflow_is_read_from_the_png_that_it_saved(tmp_path):
+    facts = PngInfo()
+    facts.add_text("prompt", json.dumps(GRAPH))
+    Image.new("RGB", (4, 4)).save(tmp_path / "w.png", pnginfo=facts)
+    assert read_workflow(tmp_path / "w.png") == GRAPH
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b'{"nodes": [], "links": []}', r"the editor's format.*Export \(API\)"),
+        (TEXT[:200].encode(), "not JSON"),
+        (b"[]", "no nodes"),
+        (b"\x89PNG and no more", "holds no workflow"),
+        (TEXT.encode("cp1252"), r"line \d+ is not UTF-8"),
+        (b'{"1": {"inputs": {}}}', "node 1 has no class_type"),
+        (json.dumps({"1": node("A", x=["2", 0])}).encode(), "node 2, which is gone"),
+        (json.dumps({"1": node("A", x=["1", 0])}).encode(), "in a circle"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_file_that_is_no_api_workflow_is_refused_by_name(tmp_path, content, message):
+    (tmp_path / "w.json").write_bytes(content)
+    with pytest.raises(ValueError, match=rf"w\.json: .*{message}"):
+        read_workflow(tmp_path / "w.json")
+
+
+TWO_IMAGES = stock_graph(n1=stock_ksampler(), n2=node("VAEDecode", samples=["1", 0]))
+
+
+@pytest.mark.parametrize(
+    ("graph", "message"),
+    [
+        (stock_graph(n3=node("WanVideoSampler", steps=4)), r"no sampler.*WanVideoSampler \(node 3"),
+        (stock_graph(n3=node("LoadLatent")), "no sampler that can be varied"),
+        (stock_graph(n8=node("VAEDecodeAudio", samples=["3", 0])), "Nothing decodes"),
+        (TWO_IMAGES, "--sampler-node"),
+    ],
+)
+def test_a_workflow_with_nothing_to_vary_names_the_cause(graph, message):
+    with pytest.raises(ValueError, match=message):
+        subject_of(graph)
+
+
+def test_one_of_two_images_can_be_picked_and_the_other_does_not_run():
+    subject = subject_of(TWO_IMAGES, ["1"])
+    assert subject.image == ("2", 0) and not {"3", "8", "9"} & subject.graph.keys()
+
+
+def test_the_prompt_is_found_behind_a_controlnet_and_the_negative_is_left():
+    graph = stock_graph(
+        n1=node("ControlNetApplyAdvanced", positive=["2", 0], negative=["7", 0]),
+        n2=node("FluxGuidance", conditioning=["6", 0]),
+        n3=stock_ksampler(positive=["1", 0], negative=["1", 1]),
+    )
+    assert subject_of(graph).prompt_places == (("6", "text"),)
+    graph["2"] = node("ConditioningCombine", conditioning_1=["6", 0], conditioning_2=["7", 0])
+    assert subject_of(graph).prompt_places == ()
+    assert subject_of(graph, [], ["7.text"]).prompt_places == (("7", "text"),)
+
+
+def test_the_workflows_own_cache_serves_its_settings_and_not_the_long_run():
+    subject = subject_of(
+        stock_graph(n1=node("EasyCache", model=["4", 0]), n3=stock_ksampler(model=["1", 0]))
+    )
+    for method, source in [(YOURS, "1"), (Method("reference", "euler", "reference", 60), "4")]:
+        graph = rewritten(subject, method, Case(None, 0), {"3": 60})
+        assert graph["3/guider"]["inputs"]["model"] == [source, 0]
+
+
+def test_the_parts_of_a_split_run_share_the_steps_and_a_second_run_gets_its_own():
+    stages = {"a": stage([9, 8, 7, 6]), "b": stage([6, 0]), "c": stage([3, 2, 1, 0])}
+    assert shared_steps(stages, 8) == {"a": 6, "b": 2, "c": 8}
+    assert shared_steps(stages, 2) == {"a": 1, "b": 1, "c": 2}
+
+
+def test_the_errors_of_two_flat_images_are_their_closed_forms():
+    dark, light = (np.full((16, 16, 3), level, np.uint8) for level in (50, 100))
+    assert pixel_error(dark, light) == 50
+    assert structure_error(dark, light) == pytest.approx(2500 / (12500 + 6.5025), rel=1e-3)
+
+
+def result(method, error, passes, **facts):
+    return Result(method, [Render(None, {"3": stage(passes=passes, **facts)})], [error], [error])
+
+
+def test_a_loss_is_called_a_loss_and_repays_nothing():
+    results = [
+        result(YOURS, 4, 40),
+        result(Method("calibrated", "calibrated", "simple", 6), 8, 12, calibration=120),
+        result(Method("stock", "euler", "simple", 6), 9, 12),
+        result(Method("stock", "ipndm", "beta", 6), 4, 12),
+    ]
+    yours, stock, cost = verdicts(results)["calibrated, 6 steps"]
+    assert yours.startswith("Ours is cheaper but further off: 2.00 times the error")
+    assert stock.startswith("Ours lost: 2.00 times the error of ipndm / beta")
+    assert "120 passes" in cost and "never repaid" in cost
+    assert "ipndm / beta, 6 steps (not ours)" in headline(results)
+    assert headline(results[:3]).startswith("Keep your settings")
+    assert "adds noise" in headline([result(YOURS, 40, 40, sampler="dpmpp_sde"), *results[1:]])
+
+
+def test_the_cache_in_the_verdict_is_the_closest_unless_another_is_as_cheap_as_ours():
+    results = [
+        result(YOURS, 4, 40),
+        result(Method("calibrated", "calibrated", "simple", 6), 3, 12),
+        result(Method("cache", cache="EasyCache", threshold=0.2), 5, 22),
+        result(Method("cache", cache="EasyCache", threshold=0.6), 20, 16),
+        result(Method("cache", cache="LazyCache", threshold=0.6), 30, 10),
+    ]
+    assert "EasyCache 0.2" in verdicts(results[:-1])["calibrated, 6 steps"][1]
+    assert "LazyCache 0.6" in verdicts(results)["calibrated, 6 steps"][1]
+
+
+@contextmanager
+def serving(answer):
+    """A local server, and the paths that it was asked for. `answer` gives status, headers, body."""
+    asked = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
+            asked.append(f"{self.path} {body}".strip())
+            status, headers, content = answer(self.path)
+            self.send_response(status)
+            for header in headers.items():
+                self.send_header(*header)
+            self.end_headers()
+            self.wfile.write(json.dumps(content).encode())
+
+        do_POST = do_GET
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}", asked
+        finally:
+            server.shutdown()
+
+
+def test_the_client_uses_no_proxy_and_follows_no_redirect(monkeypatch):
+    with serving(lambda _: (200, {}, {"KSampler": {}})) as (elsewhere, strayed):
+        for name in ("http_proxy", "HTTP_PROXY", "all_proxy"):
+            monkeypatch.setenv(name, elsewhere)
+        for name in ("no_proxy", "NO_PROXY"):
+            monkeypatch.delenv(name, raising=False)
+        with serving(lambda _: (302, {"Location": elsewhere}, "")) as (address, asked):
+            with pytest.raises(OSError, match="not followed"):
+                Client(f"{address}/comfy/").definitions()
+            assert asked == ["/comfy/object_info"] and not strayed
+
+
+def queue_with(running):
+    queue = {"queue_running": [[0, running]], "queue_pending": [[1, "ours"]]}
+    return lambda path: (200, {}, queue if path == "/queue" else {"prompt_id": "ours"})
+
+
+@pytest.mark.parametrize("running", ["ours", "someone else's"])
+def test_ctrl_c_cancels_our_job_and_no_other(monkeypatch, running):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("optimized_sigmas.measure.client.time.sleep", interrupt)
+    with serving(queue_with(running)) as (address, asked), pytest.raises(KeyboardInterrupt):
+        Client(address).run({})
+    assert '/queue {"delete": ["ours"]}' in asked
+    assert ('/interrupt {"prompt_id": "ours"}' in asked) == (running == "ours")
+
+
+@pytest.mark.parametrize("address", ["", "ftp://127.0.0.1", "me:pw@127.0.0.1", "127.0.0.1:port"])
+def test_an_address_that_cannot_be_used_is_refused_before_any_connection(address):
+    with pytest.raises(ValueError, match="not an address"):
+        Client(address)

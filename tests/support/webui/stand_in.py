@@ -1,0 +1,278 @@
+"""A WebUI in miniature: its `modules`, its way of loading scripts, and its way of running a job.
+
+It follows AUTOMATIC1111 1.9 and 1.10, Forge, reForge and Forge Neo where they differ.
+"""
+
+import functools
+import importlib.machinery
+import importlib.util
+import runpy
+import sys
+from collections import defaultdict, namedtuple
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from types import SimpleNamespace
+
+import torch
+
+from support.kdiffusion import sampling
+from support.webui.stand_in_gradio import Gradio
+from support.webui.stand_in_models import SHAPE, Checkpoint
+from support.webui.stand_in_sampling import APPLY_REFINER, Sampler, SamplerWithOwnSteps
+
+HOSTS = ("a1111", "forge", "reforge", "neo")
+ROOT = Path(__file__).resolve().parents[3]
+ALWAYS = object()
+
+SamplerData = namedtuple("SamplerData", "name constructor aliases options")
+
+
+@dataclass
+class Scheduler:
+    name: str
+    label: str
+    function: object
+    default_rho: float = -1
+    need_inner_model: bool = False
+    aliases: list | None = None
+
+
+@dataclass
+class OptionInfo:
+    default: object
+    label: str
+    component: object = None
+    component_args: dict | None = None
+    section: tuple | None = None
+    infotext: str | None = None
+    restrict_api: bool = False
+    category_id: str | None = None
+
+    def info(self, text):
+        return self
+
+
+class Options(SimpleNamespace):
+    def add_option(self, key, info):
+        self.data_labels[key] = info
+        vars(self).setdefault(key, info.default)
+
+
+@dataclass
+class Job:
+    """The host's `p`. Each image's prompt is a list of numbers, one for each step or fewer."""
+
+    sampler: str = "Calibrated"
+    scheduler: str = "Automatic"
+    steps: int = 3
+    seed: int = 1
+    cfg: float = 2.0
+    prompts: list = field(default_factory=lambda: [[0.25]])
+    negative: list = field(default_factory=lambda: [0.0])
+    image: torch.Tensor | None = None
+    mask: torch.Tensor | None = None
+    denoise: float = 0.5
+    enable_hr: bool = False
+    hr_sampler: str | None = None
+    hr_scheduler: str | None = None
+    is_hr_pass: bool = False
+    refiner: Checkpoint | None = None
+    refiner_switch_at: float = 0.5
+    # A job that runs on the finished image, as ADetailer's do.
+    detail: object = None
+    sampler_noise_scheduler_override: object = None
+    disable_extra_networks: bool = False
+    extra_network_data: dict = field(default_factory=dict)
+    hr_extra_network_data: dict = field(default_factory=dict)
+    extra_generation_params: dict = field(default_factory=dict)
+    comments: dict = field(default_factory=dict)
+
+    @property
+    def batch_size(self):
+        return len(self.prompts)
+
+    def __post_init__(self):
+        self.refiner_checkpoint_info = self.refiner and self.refiner.sd_checkpoint_info
+        self.hr_cfg = self.cfg
+
+    def comment(self, text):
+        self.comments[text] = 1
+
+
+def module(name, **members):
+    made = importlib.util.module_from_spec(importlib.machinery.ModuleSpec(name, None))
+    vars(made).update(members)
+    return made
+
+
+class WebUI:
+    def __init__(self, name, folder):
+        self.name, self.folder = name, folder
+        self.callbacks, self.gradio = defaultdict(list), Gradio()
+        self.calls, self.steps_shown, self.interrupt_after = [], [], None
+        opts = Options(
+            data_labels={},
+            sigma_min=0.0,
+            sigma_max=0.0,
+            s_min_uncond=0.0,
+            always_discard_next_to_last_sigma=False,
+            hires_fix_refiner_pass="second pass",
+        )
+        if name == "neo":
+            opts.refiner_use_steps = False
+        else:
+            opts.refiner_switch_by_sample_steps = False
+        state = SimpleNamespace(textinfo=None, current_latent=None, interrupted=False)
+        self.opts = opts
+        self.shared = module("shared", opts=opts, state=state, OptionInfo=OptionInfo, hide_dirs={})
+        self.shared.cmd_opts = SimpleNamespace(freeze_settings=False)
+        self.shared.sd_model = self.checkpoint()
+        self.sd_schedulers, self.sd_samplers = self._schedulers(), self._samplers()
+
+    def checkpoint(self, kind="eps", name="model", content=b"weights"):
+        path = self.folder / f"{name}.safetensors"
+        path.write_bytes(content)
+        return Checkpoint(path, kind, patcher=self.name != "a1111")
+
+    def _schedulers(self):
+        karras = Scheduler("karras", "Karras", sampling.get_sigmas_karras, 7.0)
+        made = module("sd_schedulers", Scheduler=Scheduler, schedulers=[karras])
+        made.schedulers_map = {"karras": karras, "Karras": karras}
+        if self.name == "neo":
+            made.all_schedulers, self.opts.hide_schedulers = [karras], []
+        return made
+
+    def _samplers(self):
+        stock = {
+            "Euler": (Sampler, sampling.sample_euler),
+            "DPM++ 2M": (Sampler, sampling.sample_dpmpp_2m),
+            "DPM fast": (Sampler, sampling.sample_dpm_fast),
+            "ER SDE": (SamplerWithOwnSteps, sampling.sample_euler),
+            "UniPC": (SamplerWithOwnSteps, sampling.sample_euler),
+        }
+        made = module("sd_samplers", samplers_map={})
+        made.all_samplers = [
+            SamplerData(name, functools.partial(kind, self, function), [], {"scheduler": "karras"})
+            for name, (kind, function) in stock.items()
+        ]
+        made.all_samplers_map = {entry.name: entry for entry in made.all_samplers}
+        made.set_samplers = lambda: made.samplers_map.update(
+            (alias.lower(), entry.name)
+            for entry in made.all_samplers
+            for alias in (entry.name, *entry.aliases)
+        )
+        made.get_sampler_and_scheduler = functools.cache(
+            lambda name: name if name in made.all_samplers_map else "Euler"
+        )
+        return made
+
+    def modules(self):
+        """What an extension can import, by name."""
+
+        def add_callback(name, callback):
+            self.callbacks[f"callbacks_{name}"].append(SimpleNamespace(callback=callback))
+
+        kinds = "before_ui", "cfg_denoiser", "ui_tabs"
+        hooks = {f"on_{name}": functools.partial(add_callback, name) for name in kinds}
+        parts = [
+            self.shared,
+            self.sd_schedulers,
+            self.sd_samplers,
+            module(
+                "sd_samplers_common",
+                SamplerData=SamplerData,
+                apply_refiner=APPLY_REFINER[self.name],
+            ),
+            module("sd_samplers_kdiffusion", KDiffusionSampler=functools.partial(Sampler, self)),
+            module("script_callbacks", callback_map=self.callbacks, **hooks),
+            module("paths", data_path=str(self.folder)),
+            module("processing", StableDiffusionProcessing=Job),
+            module("scripts", Script=type("Script", (), {}), AlwaysVisible=ALWAYS),
+        ]
+        found = {f"modules.{part.__name__}": part for part in parts}
+        found["modules"] = module("modules", __path__=[])
+        vars(found["modules"]).update({part.__name__: part for part in parts})
+        found["gradio"] = module("gradio", **self.gradio.members())
+        found["networks"] = module("networks", loaded_networks=[])
+        if self.name == "neo":
+            found["comfy"] = module("comfy")
+        return found
+
+    def load_scripts(self, next_extension=lambda: None):
+        """Start-up, or Reload UI. Forge keeps each root on the list that it restores."""
+        self.callbacks.clear()
+        restored = [str(ROOT), *sys.path] if self.name in ("forge", "neo") else sys.path
+        sys.path = [str(ROOT), *restored]
+        names = runpy.run_path(str(ROOT / "scripts" / "optimized_sigmas.py")).values()
+        base = sys.modules["modules.scripts"].Script
+        found = [kind() for kind in names if isinstance(kind, type) and issubclass(kind, base)]
+        self.scripts = [script for script in found if script.show(False) is ALWAYS]
+        sys.path = restored
+        next_extension()
+        for entry in self.callbacks["callbacks_before_ui"]:
+            entry.callback()
+
+    def set(self, **settings):
+        vars(self.opts).update({f"optimized_sigmas_{n}": value for n, value in settings.items()})
+
+    def paste(self, infotext):
+        """Values come back as text, and are cast to the type of the setting's default."""
+        for key, info in self.opts.data_labels.items():
+            if info.infotext in infotext:
+                setattr(self.opts, key, type(info.default)(str(infotext[info.infotext])))
+
+    def generate(self, **arguments):
+        return self.process(Job(**arguments))
+
+    def process(self, p):
+        self.calls.clear()
+        self.steps_shown.clear()
+        self.shared.state.interrupted, self.shared.state.current_latent = False, None
+        for script in self.scripts:
+            script.before_process(p)
+        if self.name == "reforge" and p.sampler == "ER SDE":
+            p.scheduler = "Normal"
+        self.p = p
+        return self.process_images_inner(p)
+
+    def process_images_inner(self, p):
+        model = self.shared.sd_model
+        torch.manual_seed(p.seed)
+        noise = model.mixture.start(p.batch_size, 1, p.seed)
+        with torch.inference_mode() if self.name in ("forge", "neo") else torch.no_grad():
+            image = self._sampler(p.sampler).run(p, noise, p.steps, p.image)
+            if p.enable_hr:
+                p.is_hr_pass, p.hr_scheduler = True, p.hr_scheduler or p.scheduler
+                image = self._sampler(p.hr_sampler or p.sampler).run(p, noise, p.steps, image)
+        self.shared.sd_model = model
+        return self.process_images_inner(replace(p.detail, image=image)) if p.detail else image
+
+    def _sampler(self, name):
+        config = self.sd_samplers.all_samplers_map[name]
+        sampler = config.constructor(self.shared.sd_model)
+        sampler.config = config
+        return sampler
+
+    @property
+    def patcher(self):
+        return None if self.name == "a1111" else self.shared.sd_model.forge_objects.unet
+
+    @property
+    def options(self):
+        return self.patcher.model_options if self.patcher else {}
+
+    @property
+    def sigmas(self):
+        return [call.sigma for call in self.calls]
+
+    @property
+    def infotext(self):
+        return self.p.extra_generation_params
+
+    @property
+    def notes(self):
+        return "\n".join(self.p.comments)
+
+
+def picture(rows=1):
+    return torch.linspace(-1, 1, 8).view(1, *SHAPE).repeat(rows, 1, 1, 1)

@@ -1,0 +1,212 @@
+"""How a WebUI runs one pass: what it asks of a scheduler, and hands to a sampler function."""
+
+import inspect
+from collections import namedtuple
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import torch
+
+from support.webui.stand_in_models import ForgeWrapper, k_diffusion_wrapper
+
+Scheduled = namedtuple("Scheduled", "end_at_step cond")
+
+
+@dataclass
+class Call:
+    step: int
+    shown_step: int
+    text: str | None
+    preview: torch.Tensor | None
+    x: torch.Tensor
+    sigma: float
+    prompts: list
+    checkpoint: object
+    announced: list | None
+    inference_mode: bool
+    passes: int = 0
+
+
+class Interrupted(BaseException):
+    pass
+
+
+def scheduled(prompts, steps):
+    """From one prompt for each step, of which the last stays."""
+    ends = [*range(len(prompts) - 1), steps]
+    pairs = zip(ends, prompts, [*prompts[1:], None], strict=True)
+    return [Scheduled(end, torch.tensor(now)) for end, now, then in pairs if now != then]
+
+
+def conditioning(rows, steps):
+    terms = [[SimpleNamespace(schedules=scheduled(row, steps), weight=1.0)] for row in rows]
+    return SimpleNamespace(batch=terms)
+
+
+def at_step(schedule, step):
+    return next(entry.cond for entry in schedule if step <= entry.end_at_step)
+
+
+def apply_refiner(denoiser, sigma):
+    webui, p = denoiser.webui, denoiser.p
+    if p.refiner_checkpoint_info in (None, webui.shared.sd_model.sd_checkpoint_info):
+        return False
+    if webui.name == "neo":
+        due = float(sigma) <= p.refiner_switch_at and not p.enable_hr
+    elif webui.name == "a1111":
+        timestep = (denoiser.inner_model.sigmas - sigma.max()).abs().argmin()
+        due = (999 - timestep) / 1000 >= p.refiner_switch_at
+    else:
+        due = denoiser.step / denoiser.total_steps >= p.refiner_switch_at
+    if not due or p.is_hr_pass != p.enable_hr:
+        return False
+    webui.shared.sd_model = p.refiner
+    denoiser.wrap_model()
+    denoiser.sampler.extra_args["cond"] = conditioning([[0.5]] * p.batch_size, p.steps)
+    return True
+
+
+APPLY_REFINER = {
+    "a1111": lambda denoiser, sigma=None: apply_refiner(denoiser, sigma),
+    "forge": lambda denoiser, x: apply_refiner(denoiser, None),
+    "reforge": lambda denoiser, x, sigma=None: apply_refiner(denoiser, sigma),
+    "neo": lambda denoiser, x, sigma: apply_refiner(denoiser, sigma),
+}
+
+
+class Denoiser:
+    """Counts its own calls, and goes by that count for prompt editing."""
+
+    def __init__(self, webui, sampler):
+        self.webui, self.sampler = webui, sampler
+        self.step, self.p, self.mask, self.nmask, self.init_latent = 0, None, None, None, None
+        self.image_cfg_scale = None
+        self.wrap_model()
+
+    def wrap_model(self):
+        wrap = ForgeWrapper if self.webui.name in ("forge", "neo") else k_diffusion_wrapper
+        self.inner_model = wrap(self.webui.shared.sd_model)
+
+    def __call__(self, x, sigma, uncond, cond, cond_scale, s_min_uncond, image_cond):
+        webui, state = self.webui, self.webui.shared.state
+        if state.interrupted:
+            raise Interrupted
+        if apply_refiner(self, sigma[0]):
+            cond = self.sampler.extra_args["cond"]
+        assert len(x) == len(sigma) == len(cond.batch) == len(image_cond) == self.p.batch_size
+        prompts = torch.stack([at_step(term.schedules, self.step) for (term,) in cond.batch])
+        if self.mask is not None and webui.name in ("forge", "neo"):
+            noisy = self.init_latent + sigma[0] * torch.randn_like(x)
+            x = x * self.nmask + noisy * self.mask
+        for entry in webui.callbacks["callbacks_cfg_denoiser"]:
+            entry.callback(SimpleNamespace(denoiser=self))
+        self._record(x, sigma, prompts)
+        if self.p.is_hr_pass and webui.patcher:
+            cond_scale = self.p.hr_cfg
+
+        denoised = self._guided(x, sigma, prompts, uncond, cond_scale)
+        if self.mask is not None:
+            denoised = denoised * self.nmask + self.init_latent * self.mask
+        state.current_latent = self.sampler.last_latent = denoised
+        self.step += 1
+        return denoised
+
+    def _record(self, x, sigma, prompts):
+        webui, state = self.webui, self.webui.shared.state
+        announced = webui.options.get("transformer_options", {}).get("sampling_sigmas")
+        shown = self.step, state.sampling_step, state.textinfo, state.current_latent
+        given = x, float(sigma[0]), prompts.tolist(), webui.shared.sd_model
+        announced = None if announced is None else announced.tolist()
+        webui.calls.append(Call(*shown, *given, announced, torch.is_inference_mode_enabled()))
+        state.interrupted = len(webui.calls) == webui.interrupt_after
+
+    def _guided(self, x, sigma, prompts, uncond, scale):
+        webui = self.webui
+        control = webui.patcher and webui.patcher.controlnet_linked_list
+        shift = control.shift(float(sigma[0])) if control else 0
+
+        def network(cond):
+            webui.calls[-1].passes += 1
+            return self.inner_model(x, sigma, cond=cond + shift)
+
+        def predict():
+            positive = network(prompts)
+            if scale == 1 and webui.patcher:
+                return positive, positive
+            negative = network(torch.stack([at_step(row, self.step) for row in uncond]))
+            return negative.lerp(positive, scale), positive
+
+        denoised, positive = webui.options.get("model_function_wrapper", lambda f: f())(predict)
+        for patch in webui.options.get("sampler_post_cfg_function", ()):
+            denoised = patch({"denoised": denoised, "cond_denoised": positive, "sigma": sigma})
+        return denoised
+
+
+class Sampler:
+    def __init__(self, webui, function, sd_model):
+        self.webui, self.func, self.config = webui, function, None
+        self.denoiser = Denoiser(webui, self)
+        self.model_wrap = self.denoiser.inner_model
+
+    def get_sigmas(self, p, steps):
+        opts, table = self.webui.shared.opts, self.model_wrap.sigmas
+        if p.sampler_noise_scheduler_override:
+            return p.sampler_noise_scheduler_override(steps)
+        name = p.hr_scheduler if p.is_hr_pass else p.scheduler
+        name = self.config.options["scheduler"] if name == "Automatic" else name
+        scheduler = self.webui.sd_schedulers.schedulers_map[name]
+        discard = opts.always_discard_next_to_last_sigma
+        sigmas = scheduler.function(
+            n=steps + discard,
+            sigma_min=opts.sigma_min or table[0].item(),
+            sigma_max=opts.sigma_max or table[-1].item(),
+            device=torch.device("cpu"),
+            **({"inner_model": self.model_wrap} if scheduler.need_inner_model else {}),
+        )
+        return torch.cat([sigmas[:-2], sigmas[-1:]]) if discard else sigmas
+
+    def run(self, p, noise, steps, image=None):
+        """With an image, the schedule is made for steps / denoise, and its tail is kept."""
+        shared, denoiser = self.webui.shared, self.denoiser
+        total = steps if image is None else p.denoise and int(steps / min(p.denoise, 0.999))
+        whole = self.get_sigmas(p, total)
+        sigmas = whole[total - steps :]
+        x = noise * sigmas[0]
+        if image is not None:
+            x += image * (1 - sigmas[0] if shared.sd_model.flow else 1)
+        denoiser.p, denoiser.mask, denoiser.init_latent = p, p.mask, image
+        denoiser.total_steps, shared.state.sampling_step = steps, 0
+        denoiser.nmask = None if p.mask is None else 1 - p.mask
+        self.last_latent = x if image is None else image
+        negative = [scheduled(p.negative, steps)] * len(x)
+        self.extra_args = {
+            "cond": conditioning(p.prompts, steps),
+            "uncond": None if p.cfg == 1 and self.webui.name == "forge" else negative,
+            "image_cond": torch.zeros(len(x), 5, 1, 1),
+            "cond_scale": p.cfg,
+            "s_min_uncond": shared.opts.s_min_uncond,
+        }
+        if self.webui.name == "neo":
+            self.webui.options["transformer_options"]["sampling_sigmas"] = whole
+
+        def callback(step):
+            shared.state.sampling_step = step["i"]
+            self.webui.steps_shown.append(step["i"])
+
+        lowest, highest = float(sigmas[-2:][0]), float(sigmas[0])
+        offered = {"sigmas": sigmas, "sigma_min": lowest, "sigma_max": highest, "n": steps}
+        wanted = inspect.signature(self.func).parameters
+        given = {name: value for name, value in offered.items() if name in wanted}
+        try:
+            return self.func(
+                denoiser, x, extra_args=self.extra_args, disable=True, callback=callback, **given
+            )
+        except Interrupted:
+            return self.last_latent
+
+
+class SamplerWithOwnSteps(Sampler):
+    """As the built-in UniPC, DDIM and PLMS, and reForge's further samplers."""
+
+    def get_sigmas(self, p, steps):
+        return torch.linspace(float(self.model_wrap.sigmas[-1]), 0, steps + 1)
