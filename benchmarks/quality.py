@@ -17,7 +17,8 @@ from tqdm import tqdm
 from tools.hosts import ROOT
 
 from .judges.scorebook import Scorebook
-from .models.zoo import HARDER, REPORTED, TUNING
+from .models.zoo import REPORTED, TUNING
+from .models.zoo import SCENES as HARDER
 from .peers.tournament import hold_tournament, stock_point
 from .reports import defaults, gains, partial_runs, passes
 from .reports.curves import SEEDS, STOCK_STEPS, Cell

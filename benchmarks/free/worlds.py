@@ -17,9 +17,9 @@ from torch import Tensor
 from optimized_sigmas.sigmas import NoiseSchedule
 from optimized_sigmas.sigmas.noise.noise_schedule import to_lambda, to_sigma
 from optimized_sigmas.sigmas.solvers.plans import Plan, plan_solver
-from tools.comfy.in_process import class_context
 from tools.hosts import ROOT
 
+from ..models.hosted import class_context
 from ..models.networks import CLASSES
 from ..models.zoo import RECIPES, load_autoencoder, load_unet
 

@@ -18,7 +18,8 @@ _DEVIATION = torch.tensor([0.229, 0.224, 0.225])[:, None, None]
 
 
 def _prepared(images: Tensor, side: int) -> Tensor:
-    resized = functional.interpolate(images, size=(side, side), mode="bilinear")
+    size = side, side * images.shape[3] // images.shape[2]
+    resized = functional.interpolate(images, size=size, mode="bilinear")
     return ((resized + 1) / 2 - _MEAN) / _DEVIATION
 
 

@@ -25,10 +25,8 @@ from ..models.zoo import WEIGHTS, Recipe
 from .metrics import RESAMPLES, Features, Score, score
 
 CONVERGED_STEPS = 160
-_NO_EFFECT_ON_IMAGES = {
-    *("__init__", "checks", "cli", "comparison", "plot", "text", "report"),
-    *("cache", "keeping", "storage", "status", "decision", "host"),
-}
+# The rooms of the core that the free pair's and a calibration's images depend on.
+_ROOMS = ("noise", "solvers", "steps", "learning", "calibrating")
 # Fewer seeds only pick what is worth scoring in full, so the costly measures are left out.
 _FULL_SCORE_SEEDS = 9
 Method = tuple[Sampler, Tensor]
@@ -50,8 +48,7 @@ def _digest(paths: Iterable[Path]) -> str:
 @cache
 def core_version() -> str:
     """Part of the key of our own scores, so that a change to the core redoes those alone."""
-    sources = (ROOT / "sigmas").rglob("*.py")
-    return _digest(p for p in sources if not {p.stem, p.parent.name} & _NO_EFFECT_ON_IMAGES)
+    return _digest(path for room in _ROOMS for path in (ROOT / "sigmas" / room).glob("*.py"))
 
 
 def converged_method(subject: Subject, steps: int = CONVERGED_STEPS) -> Method:
@@ -73,7 +70,7 @@ class Scorebook:
     _converged: dict[float, Features] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        weights = _digest([WEIGHTS / f"{self.recipe.name}.safetensors"])
+        weights = _digest(WEIGHTS.glob(f"{self.recipe.name}.safetensors"))
         name = f"{self.recipe.name}-{weights}-shift{self.recipe.shift:g}"
         self.folder = self.root / f"{name}-seeds{self.seeds.start}+{len(self.seeds)}"
         self.folder.mkdir(parents=True, exist_ok=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -96,3 +97,10 @@ class Autoencoder(nn.Module):
             nn.Conv2d(width, 12, 3, padding=1),
             nn.PixelShuffle(2),
         )
+
+
+def frame_by_frame(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Applies a function of images to (B, C, H, W), or to each frame of (B, C, frames, H, W)."""
+    if x.ndim == 4:
+        return function(x)
+    return function(x.transpose(1, 2).flatten(0, 1)).unflatten(0, (len(x), -1)).transpose(1, 2)

@@ -1,7 +1,8 @@
 """Scenes of two objects under a sky, drawn from a prompt of six words.
 
 The prompt names the colours and shapes. The horizon, the waves on the ground, and each object's
-place, size, turn and stripes are left to chance, so that one prompt has many images.
+place, size, turn and stripes are left to chance, so that one prompt has many images. In a
+clip, the objects also travel and turn, and the waves roll.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 SIDE = 64
+CLIP_SIDE, FRAMES = 32, 5
 # Sky, ground, then the colour and shape of the left object and of the right one.
 WORDS = 6
 CHOICES = 6
@@ -26,7 +28,6 @@ _PAINTS = torch.tensor(
 # An outline's radius is 1 + depth·cos(lobes·angle): disc, oval, triangle, square, star, cross.
 _LOBES = torch.tensor([0, 2, 3, 4, 5, 4])
 _DEPTHS = torch.tensor([0, 0.3, 0.22, 0.1, 0.3, 0.35])
-_Y, _X = torch.meshgrid(*[torch.linspace(0, 1, SIDE)] * 2, indexing="ij")
 
 
 def random_prompts(count: int, generator: torch.Generator | None = None) -> Tensor:
@@ -38,25 +39,30 @@ def tokens(prompts: Tensor) -> Tensor:
     return functional.one_hot(prompts + CHOICES * torch.arange(WORDS), VOCABULARY).float()
 
 
-def draw(prompts: Tensor) -> Tensor:
-    """One image for each prompt, (prompts, 3, SIDE, SIDE), from −1 to 1."""
+def draw(prompts: Tensor, side: int = SIDE, frames: int = 1) -> Tensor:
+    """One clip for each prompt, (prompts, 3, frames, side, side), from −1 to 1."""
+    down, across = torch.meshgrid(*[torch.linspace(0, 1, side)] * 2, indexing="ij")
+    time = ((torch.arange(frames) - (frames - 1) / 2) / frames)[:, None, None]
 
     def between(low: float, high: float, channels: int = 1) -> Tensor:
-        return torch.empty(len(prompts), channels, 1, 1).uniform_(low, high)
+        return torch.empty(len(prompts), channels, 1, 1, 1).uniform_(low, high)
 
     def word(table: Tensor, index: int) -> Tensor:
-        return table[prompts[:, index]].reshape(len(prompts), -1, 1, 1)
+        return table[prompts[:, index]].reshape(len(prompts), -1, 1, 1, 1)
 
     def inside(distance: Tensor) -> Tensor:
-        return (distance * SIDE + 0.5).clamp(0, 1)
+        return (distance * side + 0.5).clamp(0, 1)
 
-    sky = word(_BACKDROPS, 0) + between(-0.15, 0.15, 3) + between(0, 0.6) * (_Y - 0.3)
-    waves = (between(-12, 12) * _X + between(20, 45) * _Y + between(0, math.tau)).sin()
+    sky = word(_BACKDROPS, 0) + between(-0.15, 0.15, 3) + between(0, 0.6) * (down - 0.3)
+    phase = between(0, math.tau) + between(-4, 4) * time
+    waves = (between(-12, 12) * across + between(20, 45) * down + phase).sin()
     ground = word(_BACKDROPS, 1) + between(-0.25, 0.05, 3) + between(0, 0.2) * waves
-    images = torch.lerp(sky, ground, inside(_Y - between(0.4, 0.7) - between(-0.2, 0.2) * _X))
+    horizon = between(0.4, 0.7) + between(-0.2, 0.2) * across
+    images = torch.lerp(sky, ground, inside(down - horizon))
     for colour, shape, middle in ((2, 3, 0.28), (4, 5, 0.72)):
-        x, y = _X - middle - between(-0.1, 0.1), _Y - between(0.3, 0.7)
-        angle = torch.atan2(y, x) + between(-0.5, 0.5)
+        x = across - middle - between(-0.1, 0.1) - between(-0.3, 0.3) * time
+        y = down - between(0.3, 0.7) - between(-0.6, 0.6) * time
+        angle = torch.atan2(y, x) + between(-0.5, 0.5) + between(-1, 1) * time
         outline = between(0.14, 0.22) * (
             1 + word(_DEPTHS, shape) * (word(_LOBES, shape) * angle).cos()
         )

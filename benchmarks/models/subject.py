@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from optimized_sigmas.sigmas import NoiseSchedule
-from tools.comfy.in_process import comfy, load_model
+from tools.comfy.in_process import comfy
 
-from .networks import CLASSES
+from .hosted import load_model
+from .networks import CLASSES, frame_by_frame
 from .zoo import Recipe, load_autoencoder
 
 Sampler = Callable[..., Tensor]
@@ -98,8 +99,8 @@ class Subject:
         return [[context, {}]], [[torch.zeros_like(context), {}]]
 
     def noise(self, seeds: Sequence[int]) -> Tensor:
-        channels, side, _ = self.recipe.shape
-        shape = channels, int(side * self.size), int(side * self.size)
+        *others, side, _ = self.recipe.shape
+        shape = *others, int(side * self.size), int(side * self.size)
         generators = (torch.Generator().manual_seed(seed) for seed in seeds)
         return torch.stack([torch.randn(shape, generator=each) for each in generators])
 
@@ -112,8 +113,12 @@ class Subject:
         )
 
     def decode(self, latents: Tensor) -> Tensor:
-        """Images of shape (seeds, 3, height, width), from −1 to 1."""
-        images = _load_autoencoder().decoder(latents) if self.recipe.latent else latents
+        """Images of shape (seeds, 3, height, width), from −1 to 1. A clip is a strip of frames."""
+        images = latents
+        if self.recipe.latent:
+            images = frame_by_frame(_load_autoencoder().decoder, latents)
+        if images.ndim == 5:
+            images = images.transpose(2, 3).flatten(3)
         return images.nan_to_num().clamp(-1, 1).expand(-1, 3, -1, -1)
 
     @contextmanager

@@ -45,10 +45,14 @@ class Block(nn.Module):
 
 
 class Transformer(nn.Module):
-    """Takes timesteps from 0 to 1,000 and `scenes.tokens`; zeros mean no prompt."""
+    """Takes timesteps from 0 to 1,000 and `scenes.tokens`; zeros mean no prompt.
 
-    def __init__(self, channels: int, width: int, depth: int) -> None:
+    With `frames` it takes a video's latent, (B, C, frames, H, W), and attends across all of it.
+    """
+
+    def __init__(self, channels: int, width: int, depth: int, frames: int = 0) -> None:
         super().__init__()
+        self.frames = nn.Parameter(0.2 * torch.randn(frames, 1, width)) if frames else None
         self.time = nn.Linear(32, width)
         self.words = nn.Linear(VOCABULARY, width)
         self.mix = nn.Linear(width, width // 2)
@@ -68,13 +72,18 @@ class Transformer(nn.Module):
         words = self.words(context)
         embedding = self.time(torch.cat([angles.sin(), angles.cos()], dim=1)) + words.mean(dim=1)
         embedding = functional.silu(self.mix(functional.silu(embedding)))
-        patches = functional.pixel_unshuffle(x, PATCH)
-        rows, columns = patches.shape[2:]
-        hidden = self.enter(patches.flatten(2).mT)
-        hidden = hidden + 0.5 * _positions(rows, columns, hidden.shape[2]).to(hidden)
-        hidden = torch.cat([hidden, words], dim=1)
+        clip = x[:, None] if self.frames is None else x.transpose(1, 2)
+        patches = functional.pixel_unshuffle(clip, PATCH)
+        frames, _channels, rows, columns = patches.shape[1:]
+        hidden = self.enter(patches.flatten(3).mT)
+        hidden = hidden + 0.5 * _positions(rows, columns, hidden.shape[3]).to(hidden)
+        if self.frames is not None:
+            hidden = hidden + self.frames[:frames]
+        hidden = torch.cat([hidden.flatten(1, 2), words], dim=1)
         for block in self.blocks:
             hidden = block(hidden, embedding)
-        patches = self.leave(hidden[:, : rows * columns]).mT.unflatten(2, (rows, columns))
-        gain, passthrough = self.gains(embedding)[:, :, None, None].chunk(2, dim=1)
-        return gain.exp() * functional.pixel_shuffle(patches, PATCH) + passthrough * x
+        patches = self.leave(hidden[:, : frames * rows * columns])
+        patches = patches.unflatten(1, (frames, rows, columns)).movedim(4, 2)
+        gain, passthrough = self.gains(embedding)[:, :, None, None, None].chunk(2, dim=1)
+        output = gain.exp() * functional.pixel_shuffle(patches, PATCH) + passthrough * clip
+        return output.transpose(1, 2).reshape(x.shape)

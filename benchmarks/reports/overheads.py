@@ -13,8 +13,9 @@ import psutil
 import torch
 from torch import Tensor
 
-from tools.comfy.in_process import comfy, empty_cache, load_model, nodes_with_pack
+from tools.comfy.in_process import comfy, empty_cache, nodes_with_pack
 
+from ..models.hosted import load_model
 from ..models.zoo import RECIPES
 from .tables import table
 from .timing import medians, seconds

@@ -8,9 +8,10 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from benchmarks.models.hosted import class_context, load_model
 from benchmarks.models.zoo import RECIPES
 from optimized_sigmas.sigmas import NoiseSchedule, optimize_sigmas, sample_robust
-from tools.comfy.in_process import class_context, comfy, load_model
+from tools.comfy.in_process import comfy
 
 comfy()
 pack = import_module("optimized_sigmas.nodes")

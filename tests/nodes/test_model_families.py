@@ -6,11 +6,12 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from benchmarks.models.hosted import load_model
 from benchmarks.models.subject import Subject
 from benchmarks.models.zoo import RECIPES
 from benchmarks.peers.stock import stock_method
 from optimized_sigmas.sigmas import NoiseSchedule, optimize_sigmas
-from tools.comfy.in_process import comfy, load_model
+from tools.comfy.in_process import comfy
 
 FAMILIES = {
     **{kind.name: (kind, {}) for kind in comfy().model_base.ModelType},

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.models.hosted import load_model
 from benchmarks.models.zoo import RECIPES
-from tools.comfy.in_process import comfy, load_model
+from tools.comfy.in_process import comfy
 
 RELEASED = json.loads((Path(__file__).parents[1] / "fixtures/released_nodes.json").read_text())
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import torch
 
+from benchmarks.models.hosted import class_context, load_model
 from benchmarks.models.zoo import RECIPES
-from tools.comfy.in_process import class_context, comfy, load_model
+from tools.comfy.in_process import comfy
 
 comfy()
 pack = import_module("optimized_sigmas.nodes")

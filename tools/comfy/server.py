@@ -21,14 +21,12 @@ from tools.hosts import CURRENT, PLACEHOLDERS, ROOT, Tree
 Workflow = dict[str, Any]
 Found = TypeVar("Found")
 
-# Loads packages by their paths, since the checkout must stay off ComfyUI's sys.path.
+# Runs in the server. It loads packages by path, as the checkout must stay off ComfyUI's sys.path.
 _LOADER = f"""import importlib.util, sys
 for name in ("benchmarks", "tools"):
     spec = importlib.util.spec_from_file_location(name, {str(ROOT)!r} + f"/{{name}}/__init__.py")
     sys.modules[name] = importlib.util.module_from_spec(spec)
-from tools.comfy import pack
-from tools.comfy.small_checkpoint import SmallCheckpoint
-NODE_CLASS_MAPPINGS = dict(pack.NODE_CLASS_MAPPINGS, SmallCheckpoint=SmallCheckpoint)
+NODE_CLASS_MAPPINGS = importlib.import_module("benchmarks.models.pack").NODE_CLASS_MAPPINGS
 """
 
 

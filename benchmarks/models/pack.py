@@ -14,10 +14,10 @@ import folder_paths
 import torch
 from torch import Tensor
 
-from benchmarks.models.networks import CLASSES
-from benchmarks.models.zoo import RECIPES, load_autoencoder
-
-from .in_process import class_context, load_model
+from .hosted import load_model
+from .networks import CLASSES, frame_by_frame
+from .small_checkpoint import SmallCheckpoint
+from .zoo import RECIPES, load_autoencoder
 
 FAULTS = ["none", "slow", "out_of_memory"]
 
@@ -54,7 +54,7 @@ class BenchmarkModel(_Node):
         if lora:
             change = torch.full_like(network.mix.weight, 0.002)
             model.add_patches({"diffusion_model.mix.weight": ("diff", (change,))}, lora)
-        context = class_context(torch.tensor([label]))
+        context = recipe.context(torch.tensor([label]))
         latent = {"samples": torch.zeros(batch, *recipe.shape)}
         return model, [[context, {}]], [[context * 0, {}]], latent, _Decoder(recipe.latent)
 
@@ -81,12 +81,12 @@ class _Decoder:
         self.autoencoder = load_autoencoder() if latent else None
 
     def decode(self, samples: Tensor) -> Tensor:
-        images = self.autoencoder.decoder(samples) if self.autoencoder else samples
-        return (images.clamp(-1, 1).expand(-1, 3, -1, -1).movedim(1, -1) + 1) / 2
+        images = frame_by_frame(self.autoencoder.decoder, samples) if self.autoencoder else samples
+        return (images.clamp(-1, 1).expand(-1, 3, *images.shape[2:]).movedim(1, -1) + 1) / 2
 
     def encode(self, pixels: Tensor) -> Tensor:
         images = pixels[..., :3].movedim(-1, 1) * 2 - 1
         return self.autoencoder.encoder(images) if self.autoencoder else images
 
 
-NODE_CLASS_MAPPINGS = {"BenchmarkModel": BenchmarkModel}
+NODE_CLASS_MAPPINGS = {"BenchmarkModel": BenchmarkModel, "SmallCheckpoint": SmallCheckpoint}

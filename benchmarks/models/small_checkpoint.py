@@ -10,18 +10,28 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from benchmarks.models.zoo import RECIPES, Recipe, load_autoencoder
-
-from .in_process import class_context, load_model
+from .hosted import class_context, load_model
+from .zoo import PUBLISHED, RECIPES, Recipe, load_autoencoder
 
 # CIFAR-10's classes, in the order of their labels.
 WORDS = ("airplane", "car", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck")
-MODELS = ("cifar-eps", "cifar-latent-flow", "tuning-eps")
+MODELS = (
+    "cifar-eps",
+    "cifar-latent-flow",
+    "tuning-eps",
+    "flow-guidance-distilled",
+    "flow-8-steps",
+    PUBLISHED.name,
+)
 _NATIVE, _SHOWN, _ASKED = 32, 256, 512
 
 
 class SmallCheckpoint:
-    DESCRIPTION = f"A 32-pixel model. It knows the words {', '.join(WORDS)}. Ask for 512 × 512."
+    DESCRIPTION = (
+        f"A 32-pixel model. Ask for 512 × 512. It knows the words {', '.join(WORDS)}. "
+        f"{PUBLISHED.name} is a download that reads no prompt. Run it, and those whose names "
+        "begin with flow, at cfg 1."
+    )
     CATEGORY = "optimized sigmas benchmark"
     FUNCTION = "load"
     RETURN_TYPES = ("MODEL", "CLIP", "VAE")
