@@ -1,5 +1,7 @@
 """Sigmas as people paste them: among other text, as timesteps, and from files."""
 
+from itertools import product
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -33,6 +35,11 @@ LISTS = [
     "0\t1\n1\t0.8\n2\t0.45\n3\t0",
     "sigma,,\n1,,\n0.8,,\n0.45,,\n0,,\n,,",
     "timesteps: [1000, 800, 450]\nsigmas: [1, 0.8, 0.45, 0]",
+    "step,sigma\nstart,1\n1,0.8\n2,0.45\nend,0",
+    "step,timestep,sigma\n-,-,-\n1,1000,1\n2,800,0.8\n3,450,0.45\n4,0,0",
+    "sigma\n(unitless)\n1\n0.8\n0.45\n0",
+    "sigma,Remarks\n1.0,high\n0.8,\n0.45,checked\n0.0,the end",
+    'step,timestep,sigma\n0,"1,000",1\n1,800,"0,8"\n2,450,"0,45"\n3,0,0',
 ]
 BESIDE = [
     "shift: 5",
@@ -68,6 +75,10 @@ def test_words_and_settings_beside_the_list_are_never_sigmas(text):
         "{'shift': 5, 'sigmas': [1, 0.8, 0.45, 0]}",
         "sigma_max: 14.6\n1, 0.8, 0.45, 0",
         '{"sigmas": ["1", "0.8", "0.45", "0"]}',
+        '{"sigmas": [1, 0.8, 0.45, 0,],\n "note": "a, ]",\n}',
+        "step,sigma\n0,1\n1,0.8\n2,0.45\n3,0\nTotal,2.25",
+        "step,sigma (unitless)\nhigh,1\nupper,0.8\nlower,0.45\nlow,0",
+        "My sigmas\n1 0.8\n0.45 0",
         "0    1.00\n1    0.80\n2    0.45\n3    0.00\nName: sigma, dtype: float64",
     ],
 )
@@ -75,9 +86,28 @@ def test_what_other_programs_print_is_read(text):
     assert torch.equal(parse_sigmas(text), CLEAN)
 
 
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " | ", " ", ": "])
+@pytest.mark.parametrize("header", ["", "step sigma", "step value"])
+def test_a_word_for_a_steps_number_or_a_row_of_units_loses_no_value(delimiter, header):
+    words = {0: "start", 1: "next", 2: "middle", 3: "end"}
+    for start, place, units in product((0, 1), [*words, None], ["", "- -", "(n) [a.u.]", "n σ"]):
+        steps = [words[n] if n == place else start + n for n in words]
+        rows = [f"{step} {sigma}" for step, sigma in zip(steps, (1, 0.8, 0.45, 0), strict=True)]
+        text = "\n".join([header, header and units, *rows]).replace(" ", delimiter)
+        assert torch.equal(parse_sigmas(text), CLEAN), text
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("step,sigma\nstart,NaN\n1,0.8\n2,0", "Value 1 is 'NaN'"),
+        ("step,sigma\nstart,\n1,0.8\n2,0", "empty place in the row 'start,'"),
+        ("step,sigma\n0,1\n1,0.8\n2,#N/A", "#N/A"),
+        ("step,sigma\n0,1\n1,0,8\n2,0", "'1,0,8' has more cells"),
+        ("mine,2\n1,1\n2,0.8\n3,0", "'mine,2' may be a setting or the first value"),
+        ('sigma\n""\n0.8\n0', "empty place"),
+        ("start 1\n0.8\n0.45\n0", "'start 1' may be a setting or the first value"),
+        ("1\n0.8\n0.45\nend: 0", "'end: 0' may be a setting or the last value"),
         ("1, 0.8,, 0", "empty place after '0.8'"),
         ("1,0.8,,0", "empty place after '0.8'"),
         ("1; 0,8; ; 0", "empty place after '0,8'"),
