@@ -3,6 +3,10 @@
 UniPC extrapolates the prediction in λ, without limit. The prediction levels off at both ends, so
 this one extrapolates in φ = sigmoid(rate·(λ − centre)), which has values at pure noise and at
 sigma 0 too. The constants are frozen: saved workflows depend on them.
+
+A network that predicts noise does not level off at the top: its error reaches the prediction times
+σ, as in the paper's ε = σ/α. So above `_TUNED_SIGMA`, φ goes on along its tangent in σ. A change
+between two such calls is then read as that error dying away, and not as a trend of the image.
 """
 
 from __future__ import annotations
@@ -14,7 +18,7 @@ import numpy as np
 from torch import Tensor
 
 from ..checks import Floats, Numbers, check_number
-from ..noise.noise_schedule import signal_level, to_lambda
+from ..noise.noise_schedule import TERMINAL_SIGMA, signal_level, to_lambda
 from .loop import Callback, ExtraArgs, Model, run_plan
 from .plans import Plan, check_falling, plan_of
 from .polynomials import earlier_nodes, newton_integrals, prediction_weights
@@ -28,6 +32,9 @@ _LONG_STEP = 1.5
 _MOST_EXTRAPOLATION = 2.0
 # Below this λ, x holds next to nothing of an image.
 _NOISE_LAMBDA = -2.0
+# Just above the top of SD1.5's table, the highest sigma at which the constants met a network that
+# predicts noise.
+_TUNED_SIGMA = 15.0
 _POINTS, _SHARES = np.polynomial.legendre.leggauss(16)
 
 
@@ -84,9 +91,13 @@ def robust_weights(
     guidance = USUAL_GUIDANCE if guidance is None else min(max(guidance, 1), _MOST_GUIDANCE)
     guided = math.log(guidance) / 2
     centre = tuning.centre + tuning.centre_flow * flow + tuning.centre_guided * guided
+    # No network can predict noise on a flow or at zero terminal SNR.
+    bounded_error = flow or sigmas[0] > TERMINAL_SIGMA
 
     def phi(lambdas: Floats) -> Floats:
-        return 1 / (1 + np.exp(tuning.rate * (centre - lambdas)))
+        held = lambdas if bounded_error else np.maximum(lambdas, -math.log(_TUNED_SIGMA))
+        value = 1 / (1 + np.exp(tuning.rate * (centre - held)))
+        return value - tuning.rate * value * (1 - value) * np.expm1(held - lambdas)
 
     lambdas = to_lambda(sigmas, flow)
     gaps, times = np.diff(lambdas), phi(lambdas)

@@ -1,5 +1,8 @@
 """The preset and the solver `robust`."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -101,7 +104,7 @@ def test_the_papers_options_are_refused_unless_they_name_an_objective():
     assert torch.equal(robust(SD15, 5, objective="released"), optimize_sigmas(SD15, 5))
 
 
-@pytest.mark.parametrize("name", ["sd15", "sdxl_ztsnr", "sd3"])
+@pytest.mark.parametrize("name", ["sd15", "sdxl_ztsnr", "sd3", "vp_linear", "edm"])
 @pytest.mark.parametrize("guidance", [1, 12])
 def test_the_solver_converges_faster_than_first_order(name, guidance):
     schedule = SCHEDULES[name]
@@ -146,3 +149,29 @@ def test_bad_arguments_say_what_to_change():
 def test_on_a_table_even_in_lambda_the_last_call_moves_up(steps):
     edm = SCHEDULES["edm"]
     assert robust(edm, steps)[-2] > 2 * simple(edm, steps)[-1]
+
+
+RELEASED = json.loads(
+    (Path(__file__).parents[2] / "fixtures" / "released_robust_plans.json").read_text()
+)
+
+
+@pytest.mark.parametrize("run", RELEASED, ids=lambda run: f"{run['model']} {run['guidance']}")
+def test_plans_on_sd15_flow_and_zero_terminal_snr_are_the_released_ones(run):
+    plan = robust_plan(run["sigmas"], SCHEDULES[run["model"]].flow, run["guidance"])
+    for step, weights in zip(plan, run["weights"], strict=True):
+        assert step.weights == pytest.approx(weights, rel=1e-12)
+
+
+@pytest.mark.parametrize("name", ["vp_linear", "vp_cosine"])
+@pytest.mark.parametrize("steps", [4, 5, 6, 8, 12])
+def test_errors_in_the_predicted_noise_grow_less_than_twice_as_much_as_with_euler(name, steps):
+    sigmas = robust(SCHEDULES[name], steps).double()
+    high = sigmas[: int((sigmas > 15).sum()) + 2]
+
+    def wrong(x, sigma):  # each call is off by 1 in the noise, in a direction of its own
+        return sigma[:, None] * (high == sigma)
+
+    start = torch.zeros(1, len(high)).double()
+    euler = sample_dpmpp(wrong, start, high, order=1)
+    assert sample_robust(wrong, start, high, guidance=1).norm() < 2 * euler.norm()
