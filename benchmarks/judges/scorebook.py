@@ -25,6 +25,8 @@ from ..models.zoo import WEIGHTS, Recipe
 from .metrics import RESAMPLES, Features, Score, score
 
 CONVERGED_STEPS = 160
+# The published checkpoint costs a hundred times as much a call.
+PUBLISHED_CONVERGED_STEPS = 60
 # The rooms of the core that the free pair's and a calibration's images depend on.
 _ROOMS = ("noise", "solvers", "steps", "learning", "calibrating")
 # Fewer seeds only pick what is worth scoring in full, so the costly measures are left out.
@@ -51,9 +53,10 @@ def core_version() -> str:
     return _digest(path for room in _ROOMS for path in (ROOT / "sigmas" / room).glob("*.py"))
 
 
-def converged_method(subject: Subject, steps: int = CONVERGED_STEPS) -> Method:
+def converged_method(subject: Subject, steps: int | None = None) -> Method:
     """ComfyUI's dpmpp_2m on steps even in λ: nothing of ours."""
     schedule = subject.schedule
+    steps = steps or (PUBLISHED_CONVERGED_STEPS if subject.recipe.published else CONVERGED_STEPS)
     top, bottom = to_lambda([schedule.sigma_max, schedule.sigma_min], schedule.flow).clip(-7, 5.5)
     sigmas = to_sigma(np.linspace(top, bottom, steps), schedule.flow)
     sampler = comfy().samplers.sampler_object("dpmpp_2m").sampler_function

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, repeat
+from pathlib import Path
 
 import numpy as np
 
@@ -42,13 +43,13 @@ def geometric_mean(rows: Iterable[np.ndarray]) -> np.ndarray:
     return np.exp(np.log(list(rows)).mean(axis=0))
 
 
-def publish(sections: Mapping[str, str], *, to_docs: bool) -> None:
+def publish(sections: Mapping[str, str], *, to_docs: bool, path: Path = PAGE) -> None:
     for name, content in sections.items():
         print(f"\n## {name}\n\n{content}")
     if not to_docs:
         return
-    page = PAGE.read_text(encoding="utf-8")
+    page = path.read_text(encoding="utf-8")
     for name, content in sections.items():
         before, _, after = re.split(f"(<!-- {name} -->\n.*?<!-- end -->)", page, flags=re.DOTALL)
         page = f"{before}<!-- {name} -->\n{content}\n<!-- end -->{after}"
-    PAGE.write_text(page, encoding="utf-8")
+    path.write_text(page, encoding="utf-8")
