@@ -62,7 +62,7 @@ def test_the_registrys_archive_runs_no_installer_or_eval_and_works_under_any_nam
     (tmp_path / "editor.json").write_text('{"nodes": []}')
     command = [sys.executable, "-I", archive, "measure", "127.0.0.1", tmp_path / "editor.json"]
     refusal = subprocess.run(command, capture_output=True, text=True)
-    assert refusal.returncode == 2 and "Export (API)" in refusal.stderr
+    assert refusal.returncode == 2 and "holds no nodes" in refusal.stderr
 
 
 def test_the_registrys_fields_have_its_forms_and_name_the_oldest_tested_comfyui():

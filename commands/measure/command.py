@@ -43,7 +43,7 @@ def arguments_parser() -> argparse.ArgumentParser:
         add(flag, action="append", default=[], metavar=metavar, help=f"{about}; may be repeated")
 
     add("address", help="such as http://127.0.0.1:8188")
-    add("workflow", type=Path, help="from File > Export (API), or a PNG that it saved")
+    add("workflow", type=Path, help="a saved workflow, or a PNG or WebP that it made")
     add("-o", "--output", type=Path, default=Path("measured.html"), help="default measured.html")
     steps = _between(1, MAX_CALIBRATED_STEPS)
     add("--steps", type=steps, nargs="+", default=[6, 10], help="counts to try (default 6 10)")
@@ -82,7 +82,8 @@ def _prompts(subject: Subject, given: list[str]) -> list[str | None]:
 
 
 def measure(arguments: argparse.Namespace) -> None:
-    graph, client = read_workflow(arguments.workflow), Client(arguments.address)
+    client = Client(arguments.address)
+    graph = read_workflow(arguments.workflow, client.definitions)
     output: Path = arguments.output
     if output.suffix.lower() not in (".html", ".htm") or output.is_dir():
         raise ValueError(f"--output is {output}; give the name of an .html file.")

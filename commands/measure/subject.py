@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .workflow import Graph, in_order, is_link, links, named, upstream
+from .workflow import EXPORT, Graph, in_order, is_link, links, named, upstream
 
 SAMPLERS = ("KSampler", "KSamplerAdvanced", "SamplerCustom", "SamplerCustomAdvanced")
 RUN = "OptimizedSigmasMeasureRun"
@@ -50,17 +50,33 @@ def find_subject(
             "This ComfyUI lacks Optimized Sigmas, or has a release without `measure`. "
             "Install this one into custom_nodes, and restart ComfyUI."
         )
+    graph = _what_runs(graph, definitions)
     samplers = _samplers(graph, sampler_ids)
     image = _image(graph, definitions, samplers)
     needed = upstream(graph, [image[0]])
     if unknown := [i for i in graph if i in needed and graph[i]["class_type"] not in definitions]:
-        raise ValueError(f"This ComfyUI has no {named(graph, unknown)}; install the pack of each.")
+        raise ValueError(
+            f"This ComfyUI has no {named(graph, unknown)}; install the pack of each. "
+            f"If the editor does run this workflow: {EXPORT}"
+        )
+    for node_id in graph:
+        if node_id in needed and (fault := graph[node_id].get("fault")):
+            raise ValueError(f"Cannot read {named(graph, [node_id])}: {fault}. {EXPORT}")
     if apart := [node_id for node_id in sampler_ids if node_id not in needed]:
         raise ValueError(f"{named(graph, apart)} makes another image; measure one at a time.")
     graph = {node_id: node for node_id, node in graph.items() if node_id in needed}
     samplers = [node_id for node_id in samplers if node_id in needed]
     places = [_place(graph, text) for text in prompt_inputs] or _prompt_places(graph, samplers)
     return Subject(graph, tuple(samplers), image, tuple(places))
+
+
+def _what_runs(graph: Graph, definitions: Mapping[str, Any]) -> Graph:
+    """People switch a branch off by muting its Save Image alone."""
+    known = {i: definitions.get(node["class_type"], {}) for i, node in graph.items()}
+    running = upstream(graph, [i for i in graph if known[i].get("output_node", not known[i])])
+    if not any("IMAGE" in known[i].get("output", ()) for i in running):
+        return graph
+    return {node_id: node for node_id, node in graph.items() if node_id in running}
 
 
 def _samplers(graph: Graph, chosen: Sequence[str]) -> list[str]:

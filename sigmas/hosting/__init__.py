@@ -48,6 +48,7 @@ from ..store.sharing import (
 from ..store.text_files import read_sigmas
 from ..text.lists import FORMATS, VALUES, format_sigmas, parse_sigmas
 from ..text.plot import AXES, plot_sigmas
+from ..text.typed_json import read_json
 from .comparison import (
     LEVEL,
     Score,

@@ -6,10 +6,15 @@ import json
 import re
 from typing import Any
 
-# A string is matched whole, so that a comma in it stays.
-_STRING_OR_LAST_COMMA = re.compile(r'("[^"\\]*(?:\\.[^"\\]*)*"?)|,(?=\s*[\]}])', re.DOTALL)
+# A string is matched whole, so that what it holds stays.
+_STRING = r'("[^"\\]*(?:\\.[^"\\]*)*"?)'
+_REMARK = re.compile(rf"{_STRING}|//[^\n]*|```[a-z]*", re.DOTALL)
+_LAST_COMMA = re.compile(rf"{_STRING}|,(?=\s*[\]}}])", re.DOTALL)
 
 
 def read_json(text: str) -> Any:
-    """Allows a comma after the last value, and line breaks in a string. Errors keep their place."""
-    return json.loads(_STRING_OR_LAST_COMMA.sub(lambda m: m[1] or " ", text), strict=False)
+    """Allows comments, a code fence, a comma after the last value, and line breaks in a string."""
+    for extra in (_REMARK, _LAST_COMMA):
+        # Blanked, so that an error keeps its place.
+        text = extra.sub(lambda found: found[1] or " " * len(found[0]), text)
+    return json.loads(text, strict=False)

@@ -1,6 +1,7 @@
 """The examples and the help pages, in a real browser on a real ComfyUI."""
 
 import itertools
+import json
 import re
 
 import av
@@ -9,6 +10,8 @@ import pytest
 from PIL import Image
 from playwright.sync_api import expect
 
+from optimized_sigmas.commands.measure.workflow import read_workflow
+from support.stock_graphs import stock_graph, stock_ksampler
 from tools.comfy.playground import PACK
 from tools.comfy.server import node, wait_for
 from tools.hosts import ROOT
@@ -115,6 +118,8 @@ def test_an_example_opens_with_known_nodes_and_valid_widgets(editor, definitions
     prompt = editor.prompt()
     saved = {str(each["id"]): each for each in workflow["nodes"] if each["type"] != "Note"}
     assert prompt.keys() == saved.keys()
+    for node_id, each in read_workflow(FOLDER / f"{name}.json", lambda: definitions).items():
+        assert each["inputs"].items() <= prompt[node_id]["inputs"].items()
     for node_id, each in saved.items():
         definition, inputs = definitions[each["type"]], prompt[node_id]["inputs"]
         module = definition["python_module"]
@@ -248,6 +253,48 @@ def test_a_pasted_calibration_survives_saving_and_reopening(editor):
     editor.load(read_example(START))
     editor.load(saved)
     assert editor.run()["2"]["text"] == [report]
+
+
+UNTIDY = """() => {
+    const graph = app.graph, at = (id) => graph.getNodeById(id)
+    const add = (kind) => graph.add(LiteGraph.createNode(kind))
+    const widget = (node, name) => node.widgets.find(each => each.name == name)
+    at(20).mode = 4
+    at(21).mode = 2
+    const reroute = add("Reroute"), primitive = add("PrimitiveNode")
+    at(4).connect(2, reroute, 0)
+    reroute.connect(0, at(8), "vae")
+    primitive.connect(0, at(22), "quality")
+    primitive.widgets[0].value = 70
+    widget(at(7), "text").value = "a {cat|cat} // and no dog"
+    widget(at(3), "control_after_generate").value = "increment"
+    const inner = graph.convertToSubgraph(new Set([at(6), at(3)])).node
+    widget(inner, "text").value = "a ship"
+    widget(graph.convertToSubgraph(new Set([inner, at(5)])).node, "seed").value = 77
+}"""
+
+
+def test_measure_reads_a_saved_workflow_as_the_editor_would_send_it(editor, definitions, tmp_path):
+    editor.build(
+        stock_graph(
+            n20=node("ModelSamplingSD3", model=["4", 0]),
+            n21=node("PreviewImage", images=["8", 0]),
+            n22=node("SaveAnimatedWEBP", images=["8", 0]),
+            n3=stock_ksampler(model=["20", 0]),
+        )
+    )
+    editor.page.evaluate(UNTIDY)
+    saved = editor.page.evaluate("async () => (await app.graphToPrompt()).workflow")
+    (tmp_path / "saved.json").write_text(json.dumps(saved))
+    sent = {i: node(each["class_type"], **each["inputs"]) for i, each in editor.prompt().items()}
+    (sampler_id,) = (i for i, each in sent.items() if each["class_type"] == "KSampler")
+    assert sampler_id.count(":") == 2 and sent[sampler_id]["inputs"]["seed"] == 77
+    assert read_workflow(tmp_path / "saved.json", lambda: definitions) == sent
+
+    outputs = editor.run()
+    for (entry,) in (outputs[node_id]["images"] for node_id in ("9", "22")):
+        picture = editor.server.folder / "output" / entry["filename"]
+        assert read_workflow(picture, dict)[sampler_id] == sent[sampler_id]
 
 
 def test_every_node_has_a_help_page_that_names_its_inputs_and_outputs(our_nodes):

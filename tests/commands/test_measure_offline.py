@@ -11,6 +11,7 @@ from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
 from optimized_sigmas.commands.measure.client import Client
+from optimized_sigmas.commands.measure.editor_format import from_editor
 from optimized_sigmas.commands.measure.errors import pixel_error, structure_error
 from optimized_sigmas.commands.measure.methods import YOURS, Method, shared_steps
 from optimized_sigmas.commands.measure.renders import Render, Stage
@@ -40,20 +41,33 @@ def stage(sigmas=(1, 0), passes=0, sampler="euler", calibration=0):
 @pytest.mark.parametrize("text", [TEXT, f'{{"prompt": {TEXT}, "client_id": "x"}}'])
 def test_a_workflow_is_read_however_it_was_saved(tmp_path, encoding, text):
     (tmp_path / "w.json").write_text(text, encoding=encoding, newline="\r\n")
-    assert read_workflow(tmp_path / "w.json") == GRAPH
+    assert read_workflow(tmp_path / "w.json", dict) == GRAPH
 
 
-def test_a_workflow_is_read_from_the_png_that_it_saved(tmp_path):
-    facts = PngInfo()
+def test_a_comma_after_the_last_value_a_comment_and_a_code_fence_are_no_fault(tmp_path):
+    graph = stock_graph("a list, ] // and more")
+    edited = json.dumps(graph, indent=1).replace("\n }", ", // mine\n }")
+    (tmp_path / "w.json").write_text(f"```json\n{edited}\n```")
+    assert read_workflow(tmp_path / "w.json", dict) == graph
+
+
+@pytest.mark.parametrize("kind", ["png", "webp", "jpeg"])
+def test_a_workflow_is_read_from_the_picture_that_it_saved(tmp_path, kind):
+    facts, exif = PngInfo(), Image.Exif()
     facts.add_text("prompt", json.dumps(GRAPH))
-    Image.new("RGB", (4, 4)).save(tmp_path / "w.png", pnginfo=facts)
-    assert read_workflow(tmp_path / "w.png") == GRAPH
+    exif[0x010F], exif[0x0110] = 'workflow:{"nodes": []}', f"Prompt:{TEXT}".encode()
+    metadata = {"pnginfo": facts} if kind == "png" else {"exif": exif}
+    Image.new("RGB", (4, 4)).save(tmp_path / "w", kind, **metadata)
+    assert read_workflow(tmp_path / "w", dict) == GRAPH
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b'{"nodes": [], "links": []}', r"the editor's format.*Export \(API\)"),
+        (b'{"nodes": [], "links": []}', "no nodes"),
+        (b'{"nodes": [{"id": 1}]}', r"damaged.*Export \(API\)"),
+        (b"\0\0\0 ftypisom", "this is a video"),
+        (b"RIFF\0\0\0\0WEBP", "holds no workflow"),
         (TEXT[:200].encode(), "not JSON"),
         (b"[]", "no nodes"),
         (b"\x89PNG and no more", "holds no workflow"),
@@ -64,10 +78,10 @@ def test_a_workflow_is_read_from_the_png_that_it_saved(tmp_path):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_file_that_is_no_api_workflow_is_refused_by_name(tmp_path, content, message):
+def test_a_file_that_is_no_workflow_is_refused_by_name(tmp_path, content, message):
     (tmp_path / "w.json").write_bytes(content)
     with pytest.raises(ValueError, match=rf"w\.json: .*{message}"):
-        read_workflow(tmp_path / "w.json")
+        read_workflow(tmp_path / "w.json", dict)
 
 
 TWO_IMAGES = stock_graph(n1=stock_ksampler(), n2=node("VAEDecode", samples=["1", 0]))
@@ -90,6 +104,32 @@ def test_a_workflow_with_nothing_to_vary_names_the_cause(graph, message):
 def test_one_of_two_images_can_be_picked_and_the_other_does_not_run():
     subject = subject_of(TWO_IMAGES, ["1"])
     assert subject.image == ("2", 0) and not {"3", "8", "9"} & subject.graph.keys()
+
+
+def test_a_branch_whose_save_node_is_muted_is_left_out():
+    definitions = {each["class_type"]: {"output": []} for each in TWO_IMAGES.values()}
+    definitions |= {RUN: {}, "VAEDecode": {"output": ["IMAGE"]}, "SaveImage": {"output_node": True}}
+    assert find_subject(TWO_IMAGES, definitions).samplers == ("3",)
+
+
+def test_values_that_a_packs_script_added_stop_the_run_only_if_their_node_is_needed():
+    saved = {"nodes": [{"id": 5, "type": "Size", "widgets_values": ["a button", 512]}]}
+    size = from_editor(saved, {"Size": {"input": {"required": {"width": ["INT"]}}}})["5"]
+    assert subject_of(stock_graph(n20=size)).samplers == ("3",)
+    with pytest.raises(ValueError, match=r"Size \(node 5\): its width was saved as 'a button'"):
+        subject_of(stock_graph(n5=size))
+
+
+def test_set_and_get_nodes_are_a_link_and_values_may_be_saved_by_name():
+    nodes = [
+        {"id": 1, "type": "Size", "widgets_values": {"width": 64, "preview": {}}},
+        {"id": 2, "type": "SetNode", "widgets_values": ["w"], "inputs": [{"link": 1}]},
+        {"id": 3, "type": "GetNode", "widgets_values": ["w"]},
+        {"id": 4, "type": "Size", "inputs": [{"name": "width", "link": 2}]},
+    ]
+    saved = {"nodes": nodes, "links": [[1, 1, 0, 2, 0, "INT"], [2, 3, 0, 4, 0, "INT"]]}
+    graph = from_editor(saved, {"Size": {"input": {"required": {"width": ["INT"]}}}})
+    assert graph == {"1": node("Size", width=64), "4": node("Size", width=["1", 0])}
 
 
 def test_the_prompt_is_found_behind_a_controlnet_and_the_negative_is_left():
@@ -205,7 +245,7 @@ def test_ctrl_c_cancels_our_job_and_no_other(monkeypatch, running):
     def interrupt(_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("optimized_sigmas.measure.client.time.sleep", interrupt)
+    monkeypatch.setattr("optimized_sigmas.commands.measure.client.time.sleep", interrupt)
     with serving(queue_with(running)) as (address, asked), pytest.raises(KeyboardInterrupt):
         Client(address).run({})
     assert '/queue {"delete": ["ours"]}' in asked
