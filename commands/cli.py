@@ -13,21 +13,29 @@ import torch
 from ..sigmas.hosting import (
     AXES,
     FORMATS,
+    KINDS,
     NAMES,
     OBJECTIVES,
     POLYNOMIALS,
     PRESETS,
     STARTS,
     Cache,
+    Entry,
     NoiseSchedule,
-    catalogue,
+    calibration_to_text,
     clear_paths,
+    entry_with_id,
     format_sigmas,
+    import_learnt,
+    list_stored,
     optimize_sigmas,
     parse_order,
     plot_sigmas,
+    read_learnt,
     read_sigmas,
-    sharing,
+    redo_stored,
+    remove_stored,
+    save_calibration,
 )
 from .measure import command as measuring
 
@@ -61,10 +69,12 @@ def _plot(arguments: argparse.Namespace) -> None:
 def _list(arguments: argparse.Namespace) -> None:
     cache = _cache(arguments)
     print(f"Cache folder: {cache.folder}")
-    entries = catalogue.list_calibrations(cache)
+    entries = list_stored(cache)
     for entry in entries:
-        print(f"{entry.id}  calibration  {entry} ({entry.notes})")
-    unreadable = {*cache.files(sharing.KIND)} - {entry.path for entry in entries}
+        print(f"{entry.id}  {entry.kind:<11}  {entry} ({entry.notes})")
+    unreadable = {file for kind in KINDS for file in cache.files(kind)} - {
+        entry.path for entry in entries
+    }
     for path in sorted(unreadable):
         print(f"{path.name} (cannot be read)")
     for path, record in cache.records("sigmas").items():
@@ -73,12 +83,12 @@ def _list(arguments: argparse.Namespace) -> None:
 
 
 def _remove(arguments: argparse.Namespace) -> None:
-    print(f"Removed: {catalogue.remove_calibration(_cache(arguments), arguments.id)}")
+    print(f"Removed: {remove_stored(_cache(arguments), arguments.id)}")
 
 
 def _redo(arguments: argparse.Namespace) -> None:
-    entry = catalogue.redo_calibration(_cache(arguments), arguments.id)
-    print(f"The next render that uses this calibration will do it again: {entry}")
+    entry = redo_stored(_cache(arguments), arguments.id)
+    print(f"The next render that uses this will learn it again: {entry}")
 
 
 def _clear(arguments: argparse.Namespace) -> None:
@@ -86,34 +96,26 @@ def _clear(arguments: argparse.Namespace) -> None:
     print(f"Deleted {cache.clear('sigmas')} sets of sigmas.")
     print(f"Deleted {clear_paths(cache)} measured paths.")
     if arguments.calibrations:
-        print(f"Deleted {cache.clear(sharing.KIND)} calibrations.")
-    elif kept := len(cache.files(sharing.KIND)):
-        print(f"Kept {kept} calibrations; --calibrations deletes those too.")
+        print(f"Deleted {sum(map(cache.clear, KINDS))} calibrations and speed-ups.")
+    elif kept := sum(len(cache.files(kind)) for kind in KINDS):
+        print(f"Kept {kept} calibrations and speed-ups; --calibrations deletes those too.")
 
 
 def _export(arguments: argparse.Namespace) -> None:
-    calibration = catalogue.calibration_with_id(_cache(arguments), arguments.id).calibration
+    calibration = entry_with_id(_cache(arguments), arguments.id).learnt
     if arguments.output is None:
-        print(sharing.calibration_to_text(calibration))
+        print(calibration_to_text(calibration))
     else:
-        sharing.save_calibration(calibration, arguments.output)
+        save_calibration(calibration, arguments.output)
         print(f"Wrote {arguments.output}")
 
 
 def _import(arguments: argparse.Namespace) -> None:
-    cache, record = _cache(arguments), sharing.to_record(sharing.read_calibration(arguments.file))
-    if not {"model", "parts"} & record.key.keys():
-        raise ValueError(
-            "This calibration was made outside a host and names no model, so no host would find "
-            "it in the cache. Use the Load Calibration node, or load_calibration in Python."
-        )
-    if cache.read(record.kind, record.key, sharing.from_record) is not None:
-        print("The cache has a calibration for this model and setting already, and keeps it.")
-    elif cache.write(record):
-        entry = catalogue.Entry(arguments.file, sharing.from_record(record))
-        print(f"Imported into {cache.folder}: {entry}")
+    cache, learnt = _cache(arguments), read_learnt(arguments.file)
+    if import_learnt(cache, learnt):
+        print(f"Imported into {cache.folder}: {Entry(arguments.file, learnt)}")
     else:
-        raise OSError(f"Could not write to {cache.folder}.")
+        print("The cache has one for this model and setting already, and keeps it.")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -159,23 +161,27 @@ def _parser() -> argparse.ArgumentParser:
     command(commands, "measure", measuring.measure, measuring.arguments_parser(), measuring.ABOUT)
 
     actions = command(
-        commands, "cache", _list, folder, "list, remove or redo calibrations"
+        commands, "cache", _list, folder, "list, remove or redo what is stored"
     ).add_subparsers()
     command(actions, "list", _list, folder, "list the cached results")
     clear = command(actions, "clear", _clear, folder, "delete cached sigmas and measured paths")
-    clear.add_argument("--calibrations", action="store_true", help="delete calibrations too")
+    clear.add_argument("--calibrations", action="store_true", help="and all that was learnt")
 
     for name, run, about in [
-        ("remove", _remove, "delete one calibration"),
-        ("redo", _redo, "have the next render do one calibration again"),
+        ("remove", _remove, "delete one calibration or speed-up"),
+        ("redo", _redo, "have one learnt again at its next use"),
     ]:
         command(actions, name, run, folder, about).add_argument("id", help="from `cache list`")
 
-    export = command(commands, "export", _export, folder, "copy a calibration out of the cache")
+    export = command(
+        commands, "export", _export, folder, "copy a calibration or speed-up out of the cache"
+    )
     export.add_argument("id", help="as shown by `cache list`")
     export.add_argument("output", type=Path, nargs="?", help="a .safetensors file; else text")
 
-    import_ = command(commands, "import", _import, folder, "copy a calibration into the cache")
+    import_ = command(
+        commands, "import", _import, folder, "copy a calibration or speed-up into the cache"
+    )
     import_.add_argument("file", type=Path, help="a .safetensors file, or one with its text")
     return parser
 

@@ -13,9 +13,11 @@ from .measure import MeasureFrames, MeasureRun, MeasureSettings
 from .optimize import FamilySigmas, OptimizedSampler, OptimizedSigmas, SigmasOptions, TwoModelSigmas
 from .plot import PlotSigmas
 from .resample import ResampleSigmas
+from .speed_up import SpeedUp
 from .text import SigmasFromText, SigmasToText
 
 _NODES = {
+    "OptimizedSigmasSpeedUp": (SpeedUp, "Speed Up"),
     "OptimizedSigmas": (OptimizedSigmas, "Optimized Sigmas"),
     "OptimizedSampler": (OptimizedSampler, "Optimized Sampler"),
     "OptimizedSigmasOptions": (SigmasOptions, "Optimized Sigmas Options"),

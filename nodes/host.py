@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import inspect
+import itertools
 import logging
 import sys
 from pathlib import Path
 from typing import Any
 
+import comfy.model_patcher
 import comfy.model_sampling
 import comfy.sample
+import comfy.samplers
 import folder_paths
+import torch
 
-from ..sigmas.hosting import Cache, NoiseSchedule
+from ..sigmas.hosting import Cache, NoiseSchedule, Snapshot
 
 log = logging.getLogger(__name__)
 
@@ -50,9 +54,9 @@ def fitted_samples(patcher: Any, latent: dict[str, Any]) -> Any:
     return fix(patcher, latent["samples"], **{n: latent[n] for n in ratios if n in latent})
 
 
-def tell(message: str, level: int = logging.INFO) -> None:
+def tell(message: str, level: int = logging.INFO, node: str | None = None) -> None:
     log.log(level, "Optimized Sigmas: %s", message)
-    show(message.partition("\n")[0])
+    show(message.partition("\n")[0], node)
 
 
 def as_plain_text(text: str) -> str:
@@ -60,9 +64,18 @@ def as_plain_text(text: str) -> str:
     return text.replace("<", "‹").replace(">", "›")
 
 
-def show(message: str) -> None:
-    """Writes under the running node in the browser, where there is room for a line or two."""
+def show(message: str, node: str | None = None) -> None:
+    """Writes under a node in the browser, the running one by default, in a line or two."""
     server = getattr(getattr(sys.modules.get("server"), "PromptServer", None), "instance", None)
-    node = getattr(server, "last_node_id", None)
+    node = node or getattr(server, "last_node_id", None)
     if server is not None and node is not None and hasattr(server, "send_progress_text"):
         server.send_progress_text(as_plain_text(message), node, server.client_id)
+
+
+def guidance_state(guider: Any) -> Snapshot:
+    """What patches such as APG hand from one sampler to the next. They reset when sigma rises."""
+    options = guider.model_patcher.model_options
+    listed = (options.get(f"sampler_{kind}_cfg_function", ()) for kind in ("pre", "post"))
+    functions = [options.get("sampler_cfg_function"), *itertools.chain(*listed)]
+    ends = list, torch.nn.Module, comfy.model_patcher.ModelPatcher, comfy.samplers.CFGGuider
+    return Snapshot(functions, lambda value: isinstance(value, ends))

@@ -17,8 +17,8 @@ from ..sigmas.hosting import (
     Entry,
     counted,
     list_calibrations,
-    redo_calibration,
-    remove_calibration,
+    redo_stored,
+    remove_stored,
 )
 from . import settings
 
@@ -44,8 +44,8 @@ def tabs() -> list[tuple[Any, str, str]]:
         view = [table, chosen, status]
         tab.load(show, outputs=view)
         refresh.click(show, outputs=view)
-        redo.click(partial(_change, redo_calibration, _REDONE), [chosen], view)
-        remove.click(partial(_change, remove_calibration, "Removed"), [chosen], view)
+        redo.click(partial(_change, redo_stored, _REDONE), [chosen], view)
+        remove.click(partial(_change, remove_stored, "Removed"), [chosen], view)
     return [(tab, "Calibrations", _id("calibrations"))]
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
 from types import ModuleType
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,10 +17,13 @@ from .calibrating.calibration import Calibration
 from .calibrating.effort import effort_named
 from .calibrating.scripted import calibrate
 from .calibrating.trials import Progress
+from .noise.noise_schedule import NoiseSchedule
 from .solvers.loop import ExtraArgs, Model
+from .store import setting as current
 from .store.cache import Cache
 from .store.choosing import find, store
-from .store.setting import Setting
+from .store.older_keys import format_1_key
+from .store.setting import Identity, Key
 
 _CALIBRATION = "calibrating.calibration", "calibrating.report", "calibrating.scripted"
 # Each earlier module, and those that hold its names now.
@@ -28,7 +33,7 @@ _MOVED = {
     "calibration.effort": ("calibrating.effort",),
     "calibration.fingerprint": ("store.fingerprint",),
     "calibration.report": ("calibrating.report",),
-    "calibration.sharing": ("store.sharing",),
+    "calibration.sharing": ("store.calibration_records", "store.sharing"),
     "calibration.store": ("released",),
     "cli": (".commands.cli",),
     "comparison": ("hosting.comparison",),
@@ -72,14 +77,53 @@ def _moved_name(path: str, homes: Sequence[str], name: str) -> object:
     raise AttributeError(f"module {path!r} has no attribute {name!r}")
 
 
+@dataclass(frozen=True)
+class Setting:
+    """For a script that keeps a cache of its own. `model` is its `fingerprint`, or any name."""
+
+    model: str
+    schedule: NoiseSchedule
+    guidance: Mapping[str, float]
+    shape: tuple[int, ...]
+    steps: int
+    first_sigma: float
+    effort: str = "default"
+    prompts: int = 1
+
+    @property
+    def budget(self) -> int:
+        return effort_named(self.effort).budget(self.steps)
+
+    @property
+    def key(self) -> Key:
+        return format_1_key(self._described, self.model)
+
+    @property
+    def exact_key(self) -> Key:
+        return self._described.key
+
+    @property
+    def _described(self) -> current.Setting:
+        return current.Setting(
+            identity=Identity(name="", checkpoint=str(self.model), format_1=lambda: self.model),
+            schedule=self.schedule,
+            sigmas=np.linspace(self.first_sigma, 0, self.steps + 1),
+            guidance=self.guidance,
+            shape=self.shape,
+            effort=self.effort,
+            prompts=self.prompts,
+            asked=True,
+        )
+
+
 def find_calibration(cache: Cache, setting: Setting) -> Calibration | None:
     """The sigmas that it is run on must be its own."""
 
     def starts_here(found: Calibration) -> bool:
         return abs(found.first_sigma / setting.first_sigma - 1) < 1e-3
 
-    entry = find(cache, setting, starts_here, asked=True)
-    return entry.calibration if entry else None
+    found = find(cache, setting._described, starts_here)
+    return found.entry.learnt if found else None
 
 
 def calibrate_and_store(
@@ -108,4 +152,4 @@ def calibrate_and_store(
         progress=progress,
         device=device,
     )
-    return store(cache, setting, result, asked=True)
+    return store(cache, setting._described, replace(result, teacher=None))

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from optimized_sigmas.sigmas.calibrating.effort import EFFORTS
-from optimized_sigmas.sigmas.store.nearness import near_guidance
+from optimized_sigmas.sigmas.store.nearness import NEAR_GUIDANCE
 
 from ..judges.scorebook import Point
 from ..ours import Fitting, optimized_point, robust_point
@@ -70,7 +70,7 @@ def carry_over(cells: Sequence[Cell]) -> str:
     """At the limits of what the cache counts as near."""
     rows = []
     for steps in (5, 8):
-        near = near_guidance(steps)
+        near = NEAR_GUIDANCE
         cases = {
             "the same setting": (1, 1.0),
             f"guidance ÷ {near:.2f}": (1 / near, 1.0),

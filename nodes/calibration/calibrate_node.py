@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import comfy.sample
@@ -11,18 +10,20 @@ import comfy.samplers
 from torch import Tensor
 
 from ...sigmas.hosting import (
+    CALIBRATION,
     EFFORTS,
     MAX_CALIBRATED_STEPS,
     Decision,
     Run,
+    Wish,
     calibration_to_text,
-    list_calibrations,
+    list_stored,
     look_up,
 )
 from .. import host, inputs
+from ..description import describe_run
 from ..identity.conditioning import with_text_of
 from ..samplers import sigmas_for
-from .description import describe_run
 from .render import Conds, Render
 from .sampler import as_sampler, fallback_sampler, status_of
 
@@ -72,7 +73,7 @@ class Calibrate:
     @classmethod
     def IS_CHANGED(cls, **_: Any) -> str:
         """Runs the node when a calibration has been marked to be done again."""
-        return " ".join(e.id for e in list_calibrations(host.cache()) if e.is_to_be_redone)
+        return " ".join(e.id for e in list_stored(host.cache(), CALIBRATION) if e.is_to_be_redone)
 
     def calibrate(
         self,
@@ -91,17 +92,18 @@ class Calibrate:
         noise, mask = comfy.sample.prepare_noise(samples, 0), latent.get("noise_mask")
         render = Render(type(guider).sample, guider, noise, samples, mask, more)
         sigmas = sigmas_for(host.sampling_of(guider.model_patcher), steps, denoise=denoise)
-        run = replace(_described(render, sigmas), effort=effort, prompts=1 + len(more), asked=True)
+        run = _described(render, sigmas, Wish(effort=effort, prompts=1 + len(more), asked=True))
         decision = (None if again else look_up(run)) or render.calibrate(run, again)
+        decision.pack()
         return _outputs(decision)
 
 
-def _described(render: Render, sigmas: Tensor) -> Run:
+def _described(render: Render, sigmas: Tensor, wish: Wish) -> Run:
     """By a run that calls nothing, since the model is described as it is while it samples."""
     found: list[Run] = []
 
     def describe(model: Any, x: Tensor, sigmas: Tensor, extra_args: Any, **_: Any) -> Tensor:
-        found.append(describe_run(model, x, sigmas, extra_args, render))
+        found.append(describe_run(model, x, sigmas, extra_args, render.parts, wish))
         return x
 
     sampler = comfy.samplers.KSAMPLER(describe)
@@ -117,11 +119,10 @@ def _with_prompt(guider: Any, prompt: Any) -> Conds:
 
 
 def _outputs(decision: Decision) -> tuple[Any, Tensor, str, str]:
-    if decision.calibration is None:
+    # One that was fitted nearby is handed on as it runs here, from this run's first sigma.
+    if (calibration := decision.as_run) is None:
         host.show(decision.note)
         return fallback_sampler(decision.solver), decision.solver.sigmas, decision.note, ""
-    # One that was fitted nearby is handed on as it runs here, from this run's first sigma.
-    calibration = replace(decision.calibration, **vars(decision.solver))
     reused = [] if decision.is_new else [_REUSED]
     host.show(" ".join([status_of(decision), *reused]))
     report = "\n".join([str(calibration.report), *reused])

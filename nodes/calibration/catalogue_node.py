@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from ...sigmas.hosting import Entry, list_calibrations, redo_calibration, remove_calibration
+from ...sigmas.hosting import Entry, list_stored, redo_stored, remove_stored
 from .. import host, inputs
 
 NONE = "none"
@@ -24,18 +24,20 @@ def label_of(entry: Entry) -> str:
 def entry_named(label: str, exactly: bool = False) -> Entry | None:
     """A calibration that has replaced the labelled one will do, unless `exactly`."""
     mark = _MARK.search(label)
-    for entry in list_calibrations(host.cache()) if mark else ():
+    for entry in list_stored(host.cache()) if mark else ():
         if mark and entry.id == mark[1] and (not exactly or _version(entry) == mark[2]):
             return entry
     return None
 
 
 def _labels() -> list[str]:
-    return [label_of(entry) for entry in reversed(list_calibrations(host.cache()))]
+    return [label_of(entry) for entry in reversed(list_stored(host.cache()))]
 
 
 class ManageCalibrations:
-    DESCRIPTION = "Lists the calibrations on this machine, removes one, or has one done again."
+    DESCRIPTION = (
+        "Lists what calibration and Speed Up have learnt, removes one, or has one done again."
+    )
     SEARCH_ALIASES = inputs.aliases("calibration", "list", "remove", "delete", "redo", "cache")
     CATEGORY = inputs.CATEGORY
     FUNCTION = "manage"
@@ -80,7 +82,7 @@ def _act(action: str, label: str) -> str:
         return "That calibration is no longer stored, so nothing was changed."
     name = host.as_plain_text(str(entry))
     if action == "remove":
-        remove_calibration(host.cache(), entry.id)
+        remove_stored(host.cache(), entry.id)
         return f"Removed: {name}."
-    redo_calibration(host.cache(), entry.id)
-    return f"The next render that uses it will calibrate again: {name}."
+    redo_stored(host.cache(), entry.id)
+    return f"The next render that uses it will learn it again: {name}."

@@ -3,33 +3,20 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import comfy.sample
 import comfy.samplers
-import torch
 from torch import Tensor
 
-from ...sigmas.hosting import Decision, Run, Trial, calibrate_run
+from ...sigmas.hosting import Decision, RandomState, Run, Trial, calibrate_run, restoring
 from .. import host
-from .negative_pass import SplitGuider
+from ..description import count_passes
+from ..negative_pass import SplitGuider
 
 Conds = dict[str, list[dict[str, Any]]]
-
-
-class PassCounter(torch.nn.Module):
-    """Is watched for step caches in place of a compiled network, which hooks would recompile."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.weight = torch.empty(0)
-
-    def forward(self, executor: Any, *args: Any, **kwargs: Any) -> Any:
-        return executor(*args, **kwargs)
 
 
 @dataclass
@@ -48,13 +35,9 @@ class Render:
         self._attributes = dict(vars(self.guider))
 
     @property
-    def options(self) -> dict[str, Any]:
-        """The guider's own. During a run it holds a copy, with the run's state added."""
-        return self._attributes["model_options"]
-
-    @cached_property
-    def adds_noise(self) -> bool:
-        return any(bool(part.any()) for part in parts_of(self.noise))
+    def parts(self) -> list[tuple[int, ...]]:
+        parts = self.latent.unbind() if self.latent.is_nested else [self.latent]
+        return [tuple(part.shape) for part in parts]
 
     @property
     def guiders(self) -> list[Any]:
@@ -66,8 +49,10 @@ class Render:
 
     def calibrate(self, run: Run, again: bool = False) -> Decision:
         """Afterwards the guider and the random generators are as the render would find them."""
+        states: list[Any] = [RandomState(self.guider.model_patcher.load_device)]
+        states += [host.guidance_state(self.guider)] if run.latent.continues else []
         try:
-            with _random_state_kept(self.guider.model_patcher.load_device):
+            with restoring(*states):
                 return calibrate_run(run, lambda trial: self._run_trial(run, trial), again=again)
         except BaseException:
             # The frontend keeps the last status, and ignores an empty one.
@@ -83,16 +68,16 @@ class Render:
 
     def _run_trial(self, run: Run, trial: Trial) -> None:
         def sampler(model: Any, x: Tensor, _: Tensor, extra_args: Any, **__: Any) -> Tensor:
-            options = announce(model, extra_args, trial.calls.to(x.device))
-            if isinstance(run.network, PassCounter):
-                wrappers = options.setdefault("wrappers", {})
-                wrappers.setdefault("apply_model", {})["optimized_sigmas"] = [run.network]
+            announce(model, extra_args, trial.calls.to(x.device))
+            count_passes(run, extra_args)
             return trial.loop(SplitGuider(model), x, extra_args)
 
         self._rewind()
         self.sample(
             self.guiders[trial.prompt],
-            comfy.sample.prepare_noise(self.latent, trial.seed) if self.adds_noise else self.noise,
+            self.noise
+            if run.latent.continues
+            else comfy.sample.prepare_noise(self.latent, trial.seed),
             self.latent,
             comfy.samplers.KSAMPLER(sampler),
             trial.sigmas.clone(),
@@ -103,26 +88,7 @@ class Render:
         )
 
 
-def parts_of(latent: Any) -> list[Tensor]:
-    return list(latent.unbind()) if latent.is_nested else [latent]
-
-
-def announce(model: Any, extra_args: dict[str, Any], calls: Tensor) -> dict[str, Any]:
+def announce(model: Any, extra_args: dict[str, Any], calls: Tensor) -> None:
     """Patches look up the current step in these lists, so they must hold the calls that we make."""
     options = extra_args.setdefault("model_options", {}).setdefault("transformer_options", {})
     model.sigmas = options["sample_sigmas"] = calls
-    return options
-
-
-@contextmanager
-def _random_state_kept(device: Any) -> Iterator[None]:
-    """Making a trial's noise seeds torch's own generators, and some patches draw from those."""
-    backend: Any = getattr(torch, getattr(device, "type", "cpu"), None)
-    on_device = backend.get_rng_state(device) if hasattr(backend, "get_rng_state") else None
-    on_cpu = torch.get_rng_state()
-    try:
-        yield
-    finally:
-        torch.set_rng_state(on_cpu)
-        if on_device is not None:
-            backend.set_rng_state(on_device, device)

@@ -26,10 +26,10 @@ from ...sigmas.hosting import (
     use_given,
 )
 from .. import host
+from ..description import count_passes, describe_run
 from ..meter import LISTENER
+from ..negative_pass import SplitGuider
 from ..samplers import sample_robust
-from .description import describe_run
-from .negative_pass import SplitGuider
 from .render import Render, announce
 
 
@@ -101,6 +101,7 @@ def _sample(
     *rest: Any,
 ) -> Tensor:
     calls = decision.solver.calls
+    count_passes(decision.run, extra_args)
     # Where another pack hands us a run in pieces, the list of the whole run stays.
     if calls.tolist() != sigmas.tolist():
         announce(model, extra_args, calls.to(x.device))
@@ -123,7 +124,7 @@ def sample_calibrated(
     request = _whole_request(model, sigmas)
     decision = request.decision if request else None
     if decision is None:
-        run = describe_run(model, x, sigmas, extra_args, request.render if request else None)
+        run = describe_run(model, x, sigmas, extra_args, request.render.parts if request else ())
         decision = look_up(run)
         if decision is None and request is not None:
             request.missed = run
@@ -144,7 +145,7 @@ def _sample_given(
 ) -> Tensor:
     calibration.check_sigmas(sigmas)
     request = _whole_request(model, sigmas)
-    run = describe_run(model, x, sigmas, extra_args, request.render if request else None)
+    run = describe_run(model, x, sigmas, extra_args, request.render.parts if request else ())
     return _sample(use_given(run, calibration), model, x, sigmas, extra_args, callback, disable)
 
 

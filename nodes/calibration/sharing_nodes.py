@@ -11,9 +11,10 @@ import folder_paths
 from torch import Tensor
 
 from ...sigmas.hosting import (
+    CALIBRATION,
     Calibration,
     calibration_from_text,
-    list_calibrations,
+    list_stored,
     load_calibration,
     save_calibration,
 )
@@ -75,7 +76,7 @@ class LoadCalibration(_CalibrationSource):
 
     @classmethod
     def INPUT_TYPES(cls) -> inputs.Inputs:
-        stored = map(label_of, reversed(list_calibrations(host.cache())))
+        stored = map(label_of, reversed(list_stored(host.cache(), CALIBRATION)))
         tooltip = "A saved file, or a calibration that was made on this machine."
         return {"required": {"file": inputs.choice([*sorted(_files()), *stored], tooltip)}}
 

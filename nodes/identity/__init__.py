@@ -1,14 +1,7 @@
-"""What tells one guider from another, for finding its calibration. The prompt does not."""
+"""What tells one model from another, for finding what was learnt on it. No patch is read."""
 
-from .description import Description, content, describe, released_fingerprint, windows
-from .format_1 import guidance, model_fingerprint
+from .format_1 import model_fingerprint
+from .listed import identity_of, is_neutral, runs_compiled
+from .weights import network_of
 
-__all__ = [
-    "Description",
-    "content",
-    "describe",
-    "guidance",
-    "model_fingerprint",
-    "released_fingerprint",
-    "windows",
-]
+__all__ = ["identity_of", "is_neutral", "model_fingerprint", "network_of", "runs_compiled"]

@@ -17,6 +17,10 @@ _SEEN_ELSEWHERE = {"uuid", "model_conds", "control", "hooks", "guidance", *sum(_
 _SEEN_ELSEWHERE |= {"control_apply_to_uncond", "strength"}
 
 
+def conds_of(guider: Any) -> list[Cond]:
+    return [cond for held in guider.original_conds.values() for cond in held]
+
+
 def is_text(name: str) -> bool:
     return _TEXT.fullmatch(name) is not None
 

@@ -1,9 +1,9 @@
-"""A guider's fingerprint and guidance in format 1. Stored keys hold them, so they never change."""
+"""A guider's fingerprint in format 1, which never changes. Only such files need it."""
 
 from __future__ import annotations
 
 import uuid
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import comfy.model_base
@@ -13,8 +13,16 @@ import comfy.samplers
 from ...sigmas.hosting import Digested, digested, fingerprint
 from .. import host
 from .conditioning import controls_of
-from .patches import options_of, replaced_objects, wrappers_of
-from .weights import Changes, Network, change, changes_of, network_of
+from .weights import (
+    Changes,
+    Network,
+    captured,
+    change,
+    changes_of,
+    is_compiled,
+    network_of,
+    prediction_of,
+)
 
 # Patches often hold the model itself, whose loaded state varies.
 _OPAQUE = (
@@ -25,6 +33,34 @@ _OPAQUE = (
 )
 _REMEMBERED = 8
 _remembered: dict[Hashable, Digested] = {}
+
+
+def _only_compiles(wrapper: object) -> bool:
+    held = captured(wrapper)
+    modules = [m for one in held for m in (one.values() if isinstance(one, dict) else [one])]
+    return bool(modules) and all(map(is_compiled, modules))
+
+
+def _wrappers_of(patcher: Any) -> dict[str, Any]:
+    """Without those that swap in a compiled copy of the network, which computes the same."""
+    found = {}
+    for kind, by_key in getattr(patcher, "wrappers", {}).items():
+        kept = {k: v for k, v in by_key.items() if not (v and all(map(_only_compiles, v)))}
+        if kept or not by_key:
+            found[kind] = kept
+    return found
+
+
+def _options_of(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name != "torch_compile_kwargs"}
+
+
+def _replaced_objects(patcher: Any) -> dict[str, Any]:
+    sampling, found = host.sampling_of(patcher), {}
+    for name, part in patcher.object_patches.items():
+        if part is not sampling and not is_compiled(part):
+            found[name] = part
+    return found
 
 
 def _large_part(part: object, outline: Hashable, tensors: Any, digests: Any) -> Digested:
@@ -58,14 +94,6 @@ def _steering(guider: Any) -> set[str]:
     return found
 
 
-def prediction_of(patcher: Any) -> tuple[list[str], list[float]]:
-    sampling = host.sampling_of(patcher)
-    # The class is made on the fly, and its bases say what the network predicts.
-    kind = [base.__name__ for base in type(sampling).__bases__]
-    scales = [getattr(sampling, name, 1.0) for name in ("sigma_data", "noise_scale", "multiplier")]
-    return kind, [float(scale) for scale in scales]
-
-
 def model_fingerprint(
     guider: Any, network: Network | None = None, changes: Changes | None = None
 ) -> str:
@@ -77,19 +105,10 @@ def model_fingerprint(
     return fingerprint(
         _large_part(weights, tuple(weights), weights.values(), network.digests),
         _changes_part(patcher.patches, patcher.patches_uuid, changes),
-        replaced_objects(patcher),
-        options_of(patcher.model_options),
-        wrappers_of(patcher),
+        _replaced_objects(patcher),
+        _options_of(patcher.model_options),
+        _wrappers_of(patcher),
         *prediction_of(patcher),
         _steering(guider),
         opaque=_OPAQUE,
     )
-
-
-def guidance(guider: Any) -> dict[str, float]:
-    """Every number that the guider holds (cfg, cfg1, …), and Flux's embedded guidance."""
-    scales = {name: float(v) for name, v in vars(guider).items() if isinstance(v, int | float)}
-    for cond in guider.original_conds.get("positive", [])[:1]:
-        if isinstance(cond.get("guidance"), int | float):
-            scales["embedded"] = float(cond["guidance"])
-    return scales

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from types import FunctionType
 from typing import Any
 
 from torch import Tensor
 
 from ...sigmas.hosting import hash_of, tensor_digests
+from .. import host
 
 _PLAIN = {type(None), str, int, float, bool}
 
@@ -44,6 +47,14 @@ def network_of(patcher: Any) -> Network:
     for name, backup in patcher.backup.items():
         weights[name.replace("_orig_mod.", "")] = backup.weight
     return Network(weights, tensor_digests(list(weights.values())), modules)
+
+
+def prediction_of(patcher: Any) -> tuple[list[str], list[float]]:
+    sampling = host.sampling_of(patcher)
+    # The class is made on the fly, and its bases say what the network predicts.
+    kind = [base.__name__ for base in type(sampling).__bases__]
+    scales = [getattr(sampling, name, 1.0) for name in ("sigma_data", "noise_scale", "multiplier")]
+    return kind, [float(scale) for scale in scales]
 
 
 def is_compiled(value: object) -> bool:
@@ -98,6 +109,24 @@ def changes_of(patcher: Any) -> list[Change]:
             source = "turn", turns[layer]
         changes.append(change(layer, source, strength, kept, payload, rest))
     return changes
+
+
+def captured(function: object) -> list[Any]:
+    held = []
+    for cell in (function.__closure__ or ()) if isinstance(function, FunctionType) else ():
+        with suppress(ValueError):  # not bound yet
+            held.append(cell.cell_contents)
+    return held
+
+
+def bypass_loras(patcher: Any) -> list[Change]:
+    """Those of ComfyUI's own loader that are added to each layer's output, and are in no weight."""
+    return [
+        change(layer, id(injection), strength, 1, "bypass", adapter)
+        for injection in getattr(patcher, "injections", {}).get("bypass_lora", ())
+        for manager in captured(injection.inject)
+        for layer, (adapter, strength) in getattr(manager, "adapters", {}).items()
+    ]
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,8 @@ class Calibration:
     """Takes x at `first_sigma`, scales it by `input_scale`, and runs `plan`.
 
     `key` says what it was fitted for, where a host knows that, and `about` when and how.
-    `teacher` can be passed to `calibrate` again, and is not stored.
+    `teacher` can be passed to `calibrate` again, and is not stored. `motion` is how the
+    predictions moved during the fit.
     """
 
     first_sigma: float
@@ -37,6 +38,7 @@ class Calibration:
     last_sigma: float = 0.0
     forecasts: Forecasts = ()
     about: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    motion: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, solver: Solver, report: Report, teacher: Teacher | None = None) -> Calibration:

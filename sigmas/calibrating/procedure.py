@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache
 from typing import Protocol
 
 import numpy as np
 
-from ..learning.probe import Spectrum
+from ..checks import Floats
+from ..learning.recording import PREDICTION, Path
 from .calibration import Calibration
-from .check import matched_euler_steps, wins
-from .dry_fit import Rehearsal
+from .dry_fit import DryFit
 from .report import CALIBRATED, FREE_PAIR, Report
 from .search import outline
 from .student import Student
 from .task import Task, runs_of
-from .teacher import Path, Teacher, measure_path, path_shape, path_sigmas
-from .trials import Progress, Runner, Trials
+from .teacher import Teacher, measure_path, path_shape, path_sigmas
+from .trials import Progress, Ran, Runner, Trials
+from .verdict import matched_euler_steps, wins
 
 
 class Paths(Protocol):
@@ -27,50 +30,72 @@ class Paths(Protocol):
 
     def __setitem__(self, run: int, path: Path, /) -> None: ...
 
+    def clear(self) -> None: ...
+
 
 def fit(task: Task, runner: Runner, paths: Paths, progress: Progress) -> Calibration:
     """`progress` is first told 0 calls, before any run, and then each call."""
-    began = time.monotonic()
-    known = _usable_paths(task, paths)
-    sigmas = next(iter(known.values())).sigmas if known else path_sigmas(task)
-    total = (task.runs - len(known)) * (len(sigmas) - 1) + task.short_runs * task.steps
+    began, known, sigmas = time.monotonic(), _usable_paths(task, paths), path_sigmas(task)
+    short_calls, checked_runs = task.short_runs * task.steps, runs_of(task.checked)
+    total = task.runs * (len(sigmas) - 1) + short_calls
     progress(0, total)
     trials = Trials(task, runner, lambda calls: progress(calls, total))
-    for run in range(task.runs):
-        if run not in known:
-            known[run] = paths[run] = measure_path(trials, run, sigmas)
+    free_run = cache(lambda run: trials.run(run, task.baseline))
+
+    last = checked_runs[-1]
+    if last in known and _same_model(known[last], free_run(last)):
+        sigmas = known[last].sigmas
+        total = (task.runs - len(known)) * (len(sigmas) - 1) + short_calls
+    else:
+        known = {}
+        paths.clear()
+    # The last run vouches for the others, so it comes first, unless it needs the first one's image.
+    for run in sorted({*range(task.runs)} - {*known}, reverse=not task.latent.continues):
+        known[run] = paths[run] = measure_path(trials, run, sigmas)
     teacher = Teacher(task.schedule, task.probe, [known[run] for run in range(task.runs)])
+    motions: list[Floats] = []
 
-    def checked_error(result_of: Callable[[int], Spectrum]) -> float:
-        results = {run: result_of(run) for run in runs_of(task.checked)}
-        return float(np.mean([teacher.error(results[noise[0]], noise) for noise in task.checked]))
+    def checked_error(result_of: Callable[[int], Ran]) -> float:
+        results = {run: result_of(run) for run in checked_runs}
+        motions.extend(ran.motion for ran in results.values())
+        return float(np.mean([teacher.error(results[n[0]].image, n) for n in task.checked]))
 
-    student = Student(trials, teacher, outline(task, Rehearsal(teacher, task.fitted)))
+    student = Student(trials, teacher, outline(task, DryFit(teacher, task.fitted)))
     learnt = {run: student.learn(run, task.fitted) for run in runs_of(task.fitted)}
     solver = student.solver
     # In a batch, the checked row has already followed the fitted weights.
     after = checked_error(lambda run: learnt[run] if run in learnt else trials.run(run, solver))
-    before = checked_error(lambda run: trials.run(run, task.baseline))
+    motion = np.mean([*motions, *(ran.motion for ran in learnt.values())], axis=0)
+    before = checked_error(free_run)
     won = wins(after, before, task.steps)
     if not won:
-        solver = task.baseline
+        solver, motion = task.baseline, motions[-1]
     elif task.learns_from_check and checked_error(lambda r: student.learn(r, task.noises)) < after:
         solver = student.solver
 
-    rows = task.shape[0]
+    rows, passes = task.latent.shape[0], task.guidance.passes
+    dry_fit = DryFit(teacher, task.checked)
     report = Report(
-        task.steps,
-        CALIBRATED if won else FREE_PAIR,
-        {FREE_PAIR: before, CALIBRATED: after},
-        matched_euler_steps(task, Rehearsal(teacher, task.checked), after if won else before),
-        trials.calls * rows,
-        round(time.monotonic() - began, 1),
-        FREE_PAIR,
-        task.passes * task.steps - solver.skipped_passes,
-        (task.passes * trials.calls - trials.skipped_passes) * rows,
-        solver.skipped_passes,
+        steps=task.steps,
+        winner=CALIBRATED if won else FREE_PAIR,
+        errors={FREE_PAIR: before, CALIBRATED: after},
+        matched_euler_steps=matched_euler_steps(task, dry_fit, after if won else before),
+        evaluations=trials.calls * rows,
+        seconds=round(time.monotonic() - began, 1),
+        baseline=FREE_PAIR,
+        passes=passes * task.steps - solver.skipped_passes,
+        cost_passes=(passes * trials.calls - trials.skipped_passes) * rows,
+        skipped_passes=solver.skipped_passes,
     )
-    return Calibration.of(solver, report, teacher)
+    usual_motion = tuple(motion.astype(np.float32).tolist())
+    return replace(Calibration.of(solver, report, teacher), motion=usual_motion)
+
+
+def _same_model(path: Path, ran: Ran) -> bool:
+    """A stored path is of this prompt, image and graph if their first answers agree."""
+    first = path.probes[PREDICTION, 0]
+    agrees = np.linalg.norm(ran.first_prediction - first) <= 1e-3 * np.linalg.norm(first)
+    return bool(agrees)
 
 
 def _usable_paths(task: Task, paths: Paths) -> dict[int, Path]:

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from ..checks import check_integer, check_number, check_sigma
+from ..learning.probe import Latent
+from ..learning.recording import STATE, Path
 from ..noise.noise_schedule import NoiseSchedule
 from ..solvers.forecasts import SplitModel
 from ..solvers.loop import ExtraArgs, Model
@@ -18,8 +20,8 @@ from ..steps.optimized import check_schedule
 from .calibration import Calibration
 from .effort import MAX_CALIBRATED_STEPS, effort_named
 from .procedure import fit
-from .task import Task
-from .teacher import STATE, Path, Teacher, path_shape
+from .task import Guidance, Task
+from .teacher import Teacher, path_shape
 from .trials import CalibrationError, Progress, Trial, is_out_of_memory
 
 MEMORY_CAP = 1 << 30
@@ -61,14 +63,12 @@ def calibrate(
         check_integer("batch_size", batch_size, 1, 1 << 20)
     splits = guidance != 1 and all(isinstance(each, SplitModel) for each in models)
     task = Task(
-        schedule,
-        uncalibrated_solver(schedule, np.linspace(first, 0, steps + 1), guidance),
-        chosen,
-        (1, *noise.shape[1:]),
-        can_split=splits,
-        passes=2 if splits else 0,
+        schedule=schedule,
+        baseline=uncalibrated_solver(schedule, np.linspace(first, 0, steps + 1), guidance),
+        effort=chosen,
+        latent=Latent(shape=(1, *noise.shape[1:])),
+        guidance=Guidance(strongest=guidance, passes=2 if splits else 0, can_split=splits),
         prompts=len(models),
-        guidance=guidance,
     )
     path_bytes = 4 * int(np.prod(path_shape(task, chosen.teacher_steps(steps))))
     memory_cap = check_integer("memory_cap", memory_cap, 2 * path_bytes, 1 << 50)

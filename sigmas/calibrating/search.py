@@ -10,7 +10,7 @@ from ..noise.spacing import strictly_falling
 from ..solvers.fitted import Solver
 from ..solvers.plans import Step
 from ..steps.free_pair import robust_sigmas
-from .dry_fit import Rehearsal
+from .dry_fit import DryFit
 from .lookahead import call_moves
 from .task import Task
 
@@ -74,13 +74,17 @@ class _Family:
         return np.array([strictly_falling(row) for row in met], dtype=np.float64)
 
 
-def outline(task: Task, rehearsal: Rehearsal) -> Solver:
+def outline(task: Task, rehearsal: DryFit) -> Solver:
     """A solver that lacks only its weights."""
     family = _Family(task, rehearsal.teacher.sigmas)
     point = _best_point(family, rehearsal)
     if task.baseline.last_sigma == 0:
         free = family.free_point()
-        shares, most = (LEAN, MOST_LEAN) if task.mask is None else (MASKED_LEAN, MOST_MASKED_LEAN)
+        shares, most = (
+            (LEAN, MOST_LEAN)
+            if task.latent.covering_mask is None
+            else (MASKED_LEAN, MOST_MASKED_LEAN)
+        )
         lean = np.interp(family.even(0, 2), range(3), shares) * (free - point)
         point += lean.clip(-most, most)
         # One image may be settled early, and so ask for a last call that is too high for others.
@@ -104,7 +108,7 @@ def outline(task: Task, rehearsal: Rehearsal) -> Solver:
     )
 
 
-def _best_point(family: _Family, rehearsal: Rehearsal) -> Floats:
+def _best_point(family: _Family, rehearsal: DryFit) -> Floats:
     """A coarse grid, then a pattern search."""
 
     def best(points: Floats) -> Floats:
@@ -127,7 +131,7 @@ def _best_point(family: _Family, rehearsal: Rehearsal) -> Floats:
     return point
 
 
-def _skipped_steps(rehearsal: Rehearsal, calls: Floats) -> np.ndarray:
+def _skipped_steps(rehearsal: DryFit, calls: Floats) -> np.ndarray:
     """Skips the cheapest step in turn, while that pays. The first half is always guided."""
     steps = calls.shape[1]
     skipped = np.zeros((1, steps), dtype=bool)

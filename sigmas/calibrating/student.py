@@ -17,7 +17,7 @@ from ..solvers.robust_solver import robust_plan
 from .lookahead import NO_MOVE, Move, moves
 from .task import Noise
 from .teacher import Teacher
-from .trials import Trials
+from .trials import Ran, Trials
 
 
 class Student:
@@ -25,11 +25,11 @@ class Student:
 
     def __init__(self, trials: Trials, teacher: Teacher, outline: Solver) -> None:
         self.trials, self.teacher, self.solver = trials, teacher, outline
-        self._free_plan = robust_plan(outline.calls, outline.flow, trials.task.guidance)
+        self._free_plan = robust_plan(outline.calls, outline.flow, trials.task.guidance.strongest)
         self._moves = [NO_MOVE, *moves(outline)]
         self._grams: list[dict[Noise, Floats]] = [{} for _ in outline.plan]
 
-    def learn(self, run: int, noises: Sequence[Noise]) -> Spectrum:
+    def learn(self, run: int, noises: Sequence[Noise]) -> Ran:
         """Makes one run and returns its result. Rows outside `noises` only follow the weights."""
         probe, plan = self.teacher.probe, list(self.solver.plan)
         targets = self.solver.calls[1:].tolist()
@@ -38,7 +38,7 @@ class Student:
         def weigh(n: int, terms: Sequence[Tensor]) -> Sequence[float]:
             spectra[:] = [probe(terms[1]), *spectra][:PREDICTIONS]
             vectors = np.stack([probe(terms[0]), *spectra, self.teacher.state_at(targets[n], run)])
-            vectors *= self.teacher.band_weights(targets[n])[0, probe.bands]
+            vectors *= self.teacher.bands.weights(targets[n])[0, probe.bands]
             for noise in noises:
                 if noise[0] == run:
                     row = vectors[:, probe.rows == noise[1]]

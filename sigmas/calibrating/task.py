@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
-from torch import Tensor
-
-from ..learning.probe import Probe, Shape
+from ..learning.probe import Latent, Probe
 from ..noise.noise_schedule import NoiseSchedule
 from ..solvers.fitted import Solver
 from ..steps.windows import Windows
@@ -21,26 +18,31 @@ Noise = tuple[int, int]
 _MOST_STEPS_WITH_FORECASTS = 16
 
 
-@dataclass(frozen=True, eq=False)
-class Task:
-    """`baseline` is the solver to beat, and gives the run's ends and its step count.
+@dataclass(frozen=True, kw_only=True)
+class Guidance:
+    """`scales` are the guider's, by name, and `strongest` is the one that the free pair follows.
 
-    `shape` has the batch axis. A run that `continues` another gets no noise from the host.
-    `passes` is the number of network passes in a call, or 0 if that is not known.
+    `passes` are the trips through the network in one call, or 0 if that is not known. A model that
+    `can_split` is a `SplitModel` whose negative pass is a real one.
     """
+
+    scales: Mapping[str, float] = field(default_factory=dict)
+    strongest: float | None = None
+    passes: int = 0
+    can_split: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Task:
+    """`baseline` is the solver to beat, and gives the run's ends and its step count."""
 
     schedule: NoiseSchedule
     baseline: Solver
     effort: Effort
-    shape: Shape
-    parts: Sequence[Shape] = ()
-    mask: Tensor | None = None
+    latent: Latent
+    guidance: Guidance
     windows: Windows = field(default_factory=Windows)
-    continues: bool = False
-    can_split: bool = False
-    passes: int = 0
     prompts: int = 1
-    guidance: float | None = None
     most_runs: int = 1 << 20
 
     @property
@@ -51,17 +53,17 @@ class Task:
     def first_may_move(self) -> bool:
         """Pure noise is as good a start at a lower sigma, where the first call tells far more."""
         at_top = self.baseline.first_sigma >= self.schedule.sigma_max * (1 - 1e-5)
-        return at_top and not self.continues and self.mask is None
+        return at_top and not self.latent.continues and self.latent.covering_mask is None
 
     @property
     def may_forecast(self) -> bool:
         # A negative prompt with a range must not fall on a skipped pass.
         short = self.steps <= _MOST_STEPS_WITH_FORECASTS
-        return self.can_split and short and not self.windows.ranges
+        return self.guidance.can_split and short and not self.windows.ranges
 
-    @cached_property
+    @property
     def probe(self) -> Probe:
-        return Probe(self.shape, self.parts, self.mask)
+        return self.latent.probe
 
     @property
     def runs(self) -> int:

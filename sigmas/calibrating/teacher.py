@@ -13,8 +13,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..checks import Floats
-from ..learning.probe import Probe, Spectrum
-from ..noise.noise_schedule import NoiseSchedule, signal_level, to_lambda, to_sigma
+from ..learning.bands import Bands
+from ..learning.check import distance
+from ..learning.probe import BANDS_IN_PART, Probe, Spectrum
+from ..learning.recording import PREDICTION, STATE, Path, Recorder
+from ..noise.noise_schedule import NoiseSchedule, to_lambda, to_sigma
 from ..noise.spacing import lambda_range, strictly_falling
 from ..solvers.fitted import Solver
 from ..solvers.loop import Model
@@ -22,24 +25,12 @@ from ..solvers.plans import plan_solver
 from .task import Noise, Task
 from .trials import Checked, Trials
 
-# The vectors of a path. The last is what guidance added to the prediction, where that is known.
-STATE, PREDICTION, GUIDANCE = range(3)
-# Plain squared error rewards blur, so each band is weighed by the teacher's power to the −β/2.
-BETA = 0.35
-# How far a band's weight follows the share of an error there that would reach the image.
-CARRY = 0.5
+# A path's third vector: what guidance added to the prediction, where that is known.
+GUIDANCE = 2
 # A teacher of this many steps ends at this λ, a noise-to-signal ratio of 0.02.
 _USUAL_STEPS, _USUAL_BOTTOM = 20, 3.9
 # A longer path has no room for the guidance vectors in its file.
 _MOST_STEPS_WITH_GUIDANCE = 48
-
-
-@dataclass(frozen=True, eq=False)
-class Path:
-    """One long run. `probes` is (vectors, sigmas, values)."""
-
-    sigmas: Floats
-    probes: Spectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,20 +59,11 @@ class Teacher:
         return all(path.probes[GUIDANCE:].any() for path in self.paths)
 
     @cached_property
-    def band_power(self) -> Floats:
-        """The images' mean square in each band, kept clear of 0."""
-        images = [path.probes[PREDICTION, -1] for path in self.paths]
-        squares = np.square(images, dtype=np.float64).mean(axis=0)
-        power = np.bincount(self.probe.bands, squares) / np.bincount(self.probe.bands)
-        return power + 1e-4 * squares.mean() + 1e-20
-
-    def band_weights(self, sigmas: ArrayLike) -> Floats:
-        """(sigmas, bands). At sigma 0, the images have a weighted mean square of 1."""
-        sigma, power = np.reshape(sigmas, (-1, 1)), self.band_power
-        weights = power ** (-BETA / 2)
-        weights /= np.sqrt((weights**2 * power)[self.probe.bands].mean())
-        alpha = signal_level(sigma, self.schedule.flow)
-        return weights * (power / (alpha**2 * power + sigma**2)) ** (CARRY / 2)
+    def bands(self) -> Bands:
+        images, probe = [path.probes[PREDICTION, -1] for path in self.paths], self.probe
+        squares = np.bincount(probe.bands, np.square(images, dtype=np.float64).mean(axis=0))
+        parts = probe.band_names // BANDS_IN_PART
+        return Bands.of(squares, np.bincount(probe.bands), parts, self.schedule.flow)
 
     def coefficients(self, sigmas: ArrayLike) -> Floats:
         """(sigmas, vectors, a path's rows): what sums a path to each vector at each sigma.
@@ -119,9 +101,8 @@ class Teacher:
     def error(self, result: Spectrum, noise: Noise) -> float:
         """The weighted distance of a run's result from the long run's, in one row."""
         run, row = noise
-        weights = self.band_weights(self.sigmas[-1])[0, self.probe.bands]
-        difference = (result - self.paths[run].probes[STATE, -1]) * weights
-        return float(np.sqrt(np.square(difference[self.probe.rows == row]).mean()))
+        (weights,) = self.bands.weights(self.sigmas[-1])
+        return distance(result, self.paths[run].probes[STATE, -1], weights, self.probe, row)
 
 
 def _lagrange(nodes: Floats, at: Floats) -> Floats:
@@ -153,32 +134,28 @@ def path_sigmas(task: Task) -> Floats:
 
 
 def path_shape(task: Task, steps: int) -> tuple[int, int, int]:
-    with_guidance = task.can_split and steps <= _MOST_STEPS_WITH_GUIDANCE
+    with_guidance = task.guidance.can_split and steps <= _MOST_STEPS_WITH_GUIDANCE
     return 2 + with_guidance, steps + 1, len(task.probe.bands)
 
 
 def measure_path(trials: Trials, run: int, sigmas: Floats) -> Path:
-    task = trials.task
-    probes = np.zeros(path_shape(task, len(sigmas) - 1), dtype=np.float32)
-    steps = iter(probes.swapaxes(0, 1))
+    task, recorder = trials.task, Recorder(trials.task.probe)
+    with_guidance = path_shape(task, len(sigmas) - 1)[0] > GUIDANCE
 
     def recording(model: Checked) -> Model:
         def denoise(x: Tensor, sigma: Tensor, **extra_args: Any) -> Tensor:
-            step = next(steps)
-            step[STATE] = task.probe(x)
-            if len(step) > GUIDANCE:
+            recorder.call(x, sigma)
+            if with_guidance:
                 denoised, added = model.split(x, sigma, True, **extra_args)
-                step[GUIDANCE] = 0 if added is None else task.probe(added)
+                recorder.answer(denoised, 0 * denoised if added is None else added)
             else:
-                denoised = model(x, sigma, **extra_args)
-            step[PREDICTION] = task.probe(denoised)
+                recorder.answer(denoised := model(x, sigma, **extra_args))
             return denoised
 
         return denoise
 
     flow = task.schedule.flow
     plan = plan_solver("unipc_bh2", sigmas, 2, flow)
-    result = trials.run(run, Solver(sigmas[0], 1.0, plan, flow, sigmas[-1]), through=recording)
-    probes[:, -1] = probes[:, -2]
-    probes[STATE, -1] = result
-    return Path(sigmas, probes)
+    ran = trials.run(run, Solver(sigmas[0], 1.0, plan, flow, sigmas[-1]), through=recording)
+    # A half-precision model was told rounded sigmas.
+    return Path(sigmas, recorder.path(ran.latent, sigmas[-1]).probes)

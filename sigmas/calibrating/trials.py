@@ -6,9 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..checks import Floats
+from ..learning.check import Motion
 from ..learning.probe import Spectrum
 from ..noise.noise_schedule import signal_level
 from ..solvers.fitted import Solver, Weigh
@@ -54,6 +57,16 @@ class Trial:
 Runner = Callable[[Trial], object]
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Ran:
+    """What a trial gave."""
+
+    latent: Tensor
+    image: Spectrum
+    first_prediction: Spectrum
+    motion: Floats
+
+
 class Trials:
     def __init__(self, task: Task, runner: Runner, after_call: Callable[[int], object]) -> None:
         self.task, self.runner, self.after_call = task, runner, after_call
@@ -66,29 +79,29 @@ class Trials:
         solver: Solver,
         weigh: Weigh | None = None,
         through: Callable[[Checked], Model] | None = None,
-    ) -> Spectrum:
-        """The probe of the result of run `number`, whose noise is always the same."""
-        results: list[Spectrum] = []
+    ) -> Ran:
+        """Run `number` always has the same noise."""
+        results: list[Ran] = []
+        latent, probe = self.task.latent, self.task.probe
+        motion, first_predictions = Motion(probe), list[Spectrum]()
 
         def loop(model: Model, x: Tensor, extra_args: ExtraArgs = None) -> Tensor:
-            if self.task.continues and number > 0:
+            if latent.continues and number > 0:
                 x = self._renoised(x, trial.seed)
             checked = Checked(model, self)
-            measures_start = self.task.continues and self._first_image is None
-            x = solver.run(
-                through(checked) if through else checked,
-                x,
-                extra_args,
-                keep_image if measures_start else None,
-                disable=True,
-                mask=self.task.mask,
-                weigh=weigh,
+            model = through(checked) if through else checked
+            x = solver.run(model, x, extra_args, note, True, mask=latent.covering_mask, weigh=weigh)
+            first, curve = first_predictions[0], np.array(motion.curve)
+            results.append(
+                Ran(latent=x.cpu(), image=probe(x), first_prediction=first, motion=curve)
             )
-            results.append(self.task.probe(x))
             return x
 
-        def keep_image(step: dict[str, Any]) -> None:
-            if step["i"] == len(solver.plan) - 1:
+        def note(step: dict[str, Any]) -> None:
+            motion.note(step["denoised"])
+            if step["i"] == 0:
+                first_predictions.append(probe(step["denoised"]))
+            if latent.continues and self._first_image is None and step["i"] == len(solver.plan) - 1:
                 self._first_image = step["denoised"].cpu()
 
         trial = Trial(number, number % self.task.prompts, solver.sigmas, solver.calls, loop)

@@ -4,8 +4,10 @@
 from ..calibrating.calibration import Calibration
 from ..calibrating.effort import EFFORTS, MAX_CALIBRATED_STEPS, MAX_UNASKED_STEPS
 from ..calibrating.report import CALIBRATED, FREE_PAIR, Report, counted
+from ..calibrating.task import Guidance
 from ..calibrating.trials import Trial, is_out_of_memory
 from ..checks import MAX_ORDER, MAX_STEPS, Order, check_choice, check_integer, check_order
+from ..learning.probe import Latent
 from ..noise.noise_schedule import NAMES, NoiseSchedule, signal_level
 from ..noise.spacing import shift_of
 from ..solvers.fitted import Solver
@@ -14,6 +16,8 @@ from ..solvers.loop import DEFAULT_ORDER, Callback, ExtraArgs, run_plan, weighte
 from ..solvers.plans import DEFAULT_SOLVER, SOLVERS, Step, plan_solver
 from ..solvers.polynomials import POLYNOMIALS
 from ..solvers.robust_solver import robust_plan
+from ..solvers.shortcut import StandIn
+from ..speeding.speed_up import DEFAULT_SPEED, SPEEDS, Pace
 from ..steps.free_pair import uncalibrated_solver
 from ..steps.optimized import beyond_the_limit, optimized_from, split_sigmas
 from ..steps.options import (
@@ -28,20 +32,30 @@ from ..steps.options import (
 )
 from ..steps.resample import resample_sigmas
 from ..steps.windows import Window
-from ..store import catalogue, sharing
 from ..store.cache import Cache
 from ..store.cached_sigmas import host_sigmas, optimize_sigmas
-from ..store.catalogue import Entry, list_calibrations, redo_calibration, remove_calibration
+from ..store.calibration_records import from_record
+from ..store.carried import MOST_CHARACTERS, MOST_PLANS
+from ..store.catalogue import (
+    KINDS,
+    Entry,
+    entry_with_id,
+    import_learnt,
+    list_stored,
+    redo_stored,
+    remove_stored,
+)
 from ..store.digests import hash_of, tensor_digests, whole_digest
 from ..store.fingerprint import Digested, digested, fingerprint
+from ..store.older_keys import guidance_scales
 from ..store.paths import clear_paths
 from ..store.records import canonical_json
-from ..store.setting import Identity
+from ..store.setting import CALIBRATION, Identity
 from ..store.sharing import (
     calibration_from_text,
     calibration_to_text,
-    from_record,
     load_calibration,
+    read_learnt,
     save_calibration,
     to_record,
 )
@@ -49,6 +63,7 @@ from ..store.text_files import read_sigmas
 from ..text.lists import FORMATS, VALUES, format_sigmas, parse_sigmas
 from ..text.plot import AXES, plot_sigmas
 from ..text.typed_json import read_json
+from .calibrated import calibrate_run, decide, fall_back, free_solver, look_up, use_given
 from .comparison import (
     LEVEL,
     Score,
@@ -60,8 +75,8 @@ from .comparison import (
     scheduled_between,
     verdict,
 )
-from .decision import Decision, calibrate_run, decide, fall_back, look_up, use_given
-from .named_windows import named_windows
-from .patches import Reading, read_patches, settings_of
-from .run import Run
-from .running_state import RunningState
+from .decision import Decision
+from .rewind import RandomState, Snapshot, restoring
+from .run import Host, Luggage, Run, Wish
+from .sampling import Sampling
+from .sped_up import Loop, sped_up

@@ -2,39 +2,59 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import math
 
 import torch
 
-from ..calibrating.trials import CalibrationError
+from ..store.records import canonical_json
+from .run import Run
 
-_WATCHED_LAYERS = 32
+_WATCHED_LAYERS = 64
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 # Prompts and ControlNets that come and go change a few layers. A cache leaves out most.
 _LEAST_SHARE = 0.6
 
+# The graphs in which one has acted while this process has lived.
+_seen: set[str] = set()
 
-@contextmanager
-def watch_for_skipping(network: torch.nn.Module | None) -> Iterator[Callable[[], None]]:
-    """Gives a function to call after each model call. It raises once a call has skipped work.
 
-    A long run under a cache is not the image that the user wants, so nothing may be fitted to it.
-    """
-    modules = () if network is None else network.modules()
-    layers = [module for module in modules if getattr(module, "weight", None) is not None]
-    ran: set[torch.nn.Module] = set()
-    counts: set[int] = set()
+def has_step_cache(run: Run) -> bool:
+    return _graph(run) in _seen
 
-    def after_call() -> None:
-        counts.add(len(ran))
-        ran.clear()
-        if min(counts) < _LEAST_SHARE * max(counts):
-            raise CalibrationError("A patch answers some model calls from earlier ones.")
 
-    watched = layers[:: max(1, len(layers) // _WATCHED_LAYERS)]
-    hooks = [layer.register_forward_pre_hook(lambda ran_, _: ran.add(ran_)) for layer in watched]
-    try:
-        yield after_call
-    finally:
-        for hook in hooks:
+class Watch:
+    """A run under a cache is not the image that the user wants, so nothing may be fitted to it."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.saw_a_cache = run, False
+        self._ran: set[torch.nn.Module] = set()
+        self._counts: set[int] = set()
+
+    def __enter__(self) -> Watch:
+        modules = () if self.run.network is None else self.run.network.modules()
+        layers = [each for each in modules if each._parameters or "weight" in vars(each)]
+        # An irrational stride cannot fall in with a network that takes its layers in turns.
+        places = {int(n * _GOLDEN_RATIO % 1 * len(layers)) for n in range(_WATCHED_LAYERS)}
+        watched = layers if len(layers) <= _WATCHED_LAYERS else [layers[n] for n in places]
+        self._hooks = [layer.register_forward_pre_hook(self._note) for layer in watched]
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for hook in self._hooks:
             hook.remove()
+
+    def after_call(self) -> None:
+        self._counts.add(len(self._ran))
+        self._ran.clear()
+        if min(self._counts) < _LEAST_SHARE * max(self._counts):
+            self.saw_a_cache = True
+            _seen.add(_graph(self.run))
+
+    def _note(self, layer: torch.nn.Module, _: object) -> None:
+        self._ran.add(layer)
+
+
+def _graph(run: Run) -> str:
+    return canonical_json(
+        [str(run.host.cache.folder), run.identity.checkpoint, run.identity.add_ons]
+    )

@@ -15,29 +15,33 @@ _told: set[str] = set()
 
 def tell_once(run: Run, warning: str) -> None:
     """Once for each model and cause while the process lives, however many images follow."""
-    topic = canonical_json([str(run.cache.folder), dict(run.identity.parts), warning])
+    topic = canonical_json(
+        [str(run.host.cache.folder), run.identity.checkpoint, run.identity.add_ons, warning]
+    )
     if topic not in _told:
         _told.add(topic)
-        run.tell(warning, True)
+        run.host.tell(warning, True)
 
 
 class Status:
+    """The calls and the time left come first, since a node shows only two short rows."""
+
     def __init__(self, run: Run, reason: str) -> None:
-        self.run, self.first_call_ended = run, 0.0
-        self.title = f"Calibrating for {counted(run.setting.steps, 'step')}, because {reason}"
+        self.host, self.first_call_ended = run.host, 0.0
+        self.why = f"Once for {counted(run.setting.steps, 'step')}, because {reason}."
 
     def update(self, calls: int, total: int) -> None:
-        text = f"{self.title}: {calls} of {total} model calls"
+        text = f"Calibrating: {calls} of {total} calls"
         if calls == 0:
-            self.run.tell(f"{self.title}: {total} model calls, once.", False)
+            self.host.tell(f"Calibrating: at most {total} calls. {self.why}", False)
         elif calls == 1:
             self.first_call_ended = time.monotonic()
         elif calls >= _CALLS_BEFORE_ESTIMATE:
             pace = (time.monotonic() - self.first_call_ended) / (calls - 1)
-            text += f", about {_duration(pace * (total - calls))} left"
+            text += f", {_duration(pace * (total - calls))} left"
         if calls == _CALLS_BEFORE_ESTIMATE:
-            self.run.tell(f"{text}.", False)
-        self.run.progress(calls, total, f"{text}.")
+            self.host.tell(f"{text}.", False)
+        self.host.progress(calls, total, f"{text}. {self.why}")
 
 
 def _duration(seconds: float) -> str:

@@ -24,23 +24,23 @@ def solve_step(gram: Floats) -> Floats:
         basis[2:], basis[1] = basis[1:-1].copy(), np.eye(count)[1]
     ridge = np.where(np.arange(count) < 2, 1e-9, _STEP_RIDGE)
     terms, target = basis @ gram[..., :-1, :-1] @ basis.T, gram[..., -1, :-1] @ basis.T
-    return _ridge_solve(terms, target, ridge) @ basis
+    return ridge_solve(terms, target, ridge) @ basis
 
 
-def shrink(gram: Floats, weights: Floats, prior: Floats) -> Floats:
+def shrink(gram: Floats, weights: Floats, prior: Floats, pull: float = SHRINK) -> Floats:
     """Pulls fitted weights towards `prior`, most where the data says least and misfits most.
 
     The values of one image are far from independent, so they count as a single observation.
     """
-    terms = gram[:-1, :-1]
-    ridge = SHRINK * squared_misfit(gram, weights) + 1e-14 * terms.trace() + 1e-300
-    damped = terms + ridge * np.eye(len(terms))
-    return prior + np.linalg.solve(damped, terms @ (weights - prior))
+    terms = gram[..., :-1, :-1]
+    ridge = pull * squared_misfit(gram, weights) + 1e-14 * np.einsum("...ii", terms) + 1e-300
+    damped = terms + ridge[..., None, None] * np.eye(terms.shape[-1])
+    return prior + np.linalg.solve(damped, terms @ (weights - prior)[..., None])[..., 0]
 
 
 def solve_forecast(gram: Floats) -> Floats:
     """The weights on earlier guidance terms. The last row of `gram` is the target's."""
-    return _ridge_solve(gram[..., :-1, :-1], gram[..., -1, :-1], _FORECAST_RIDGE)
+    return ridge_solve(gram[..., :-1, :-1], gram[..., -1, :-1], _FORECAST_RIDGE)
 
 
 def squared_misfit(gram: Floats, weights: Floats) -> Floats:
@@ -48,7 +48,7 @@ def squared_misfit(gram: Floats, weights: Floats) -> Floats:
     return np.abs(np.einsum("...a,...ab,...b->...", misfit, gram, misfit))
 
 
-def _ridge_solve(terms: Floats, target: Floats, ridge: Floats | float) -> Floats:
+def ridge_solve(terms: Floats, target: Floats, ridge: Floats | float) -> Floats:
     sizes = np.abs(np.einsum("...ii->...i", terms))
     added = sizes * ridge + 1e-14 * sizes.sum(axis=-1, keepdims=True) + 1e-300
     damped = terms + np.eye(terms.shape[-1]) * added[..., None]

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,10 +17,34 @@ Shape = tuple[int, ...]
 
 # Values kept of a batch, however large it is: plenty for fitting five weights at a time.
 PROBE_VALUES = 1 << 14
+BANDS_IN_PART = 100
 _MOST_ROWS = 4
 _TILE_SIDE = 32
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 _PLASTIC_RATIO = 0.7548776662466927
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Latent:
+    """What a run works on. `shape` has the batch axis.
+
+    `parts` are the shapes that one row of a packed latent holds. `mask` is 1 where the image is
+    made anew, and broadcasts to `shape`. A run that `continues` another gets no noise.
+    """
+
+    shape: Shape
+    parts: Sequence[Shape] = ()
+    mask: Tensor | None = None
+    continues: bool = False
+
+    @cached_property
+    def covering_mask(self) -> Tensor | None:
+        """The mask, unless it covers nothing."""
+        return None if self.mask is None or bool((self.mask == 1).all()) else self.mask
+
+    @cached_property
+    def probe(self) -> Probe:
+        return Probe(self.shape, self.parts, self.covering_mask)
 
 
 class Probe:
@@ -50,10 +76,11 @@ class Probe:
                 if len(tiles):
                     weights = 1.0 if region is None else region[tiles]
                     self._groups.append((tiles + start + row * sum(sizes), weights))
-                    bands.append(np.tile(grid.octaves + 100 * index, len(tiles)))
+                    bands.append(np.tile(grid.octaves + BANDS_IN_PART * index, len(tiles)))
                     row_numbers.append(np.full(tiles.numel(), number))
         # For each value of a spectrum: its part's octave of frequency, and its row, both from 0.
-        self.bands = np.unique(np.concatenate(bands), return_inverse=True)[1]
+        # `band_names` are the same for latents of any size.
+        self.band_names, self.bands = np.unique(np.concatenate(bands), return_inverse=True)
         self.rows = np.concatenate(row_numbers)
 
     def __call__(self, latents: Tensor) -> Spectrum:
@@ -63,6 +90,14 @@ class Probe:
         groups = (flat[at.to(flat.device)].float().cpu() * weights for at, weights in self._groups)
         spectra = [dctn(tiles.numpy(), axes=(1, 2), norm="ortho").ravel() for tiles in groups]
         return np.concatenate(spectra)
+
+    @cached_property
+    def openness(self) -> float:
+        """The RMS of the mask over the probed values."""
+        squares = [
+            float((torch.ones(at.shape) * shares).square().sum()) for at, shares in self._groups
+        ]
+        return math.sqrt(sum(squares) / len(self.rows))
 
 
 class _Grid:

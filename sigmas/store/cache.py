@@ -9,11 +9,11 @@ import sys
 import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .records import NewerFormatError, Record, canonical_json, read_record, write_record
+from .records import MAX_BYTES, NewerFormatError, Record, canonical_json, read_record, write_record
 
 FOLDER_VARIABLE = "OPTIMIZED_SIGMAS_CACHE"
 KINDS = ("sigmas", "calibration")
@@ -38,6 +38,7 @@ def _platform_folder() -> Path:
 @dataclass(frozen=True)
 class Cache:
     folder: Path
+    most_bytes: int = field(default=MAX_BYTES, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "folder", Path(os.path.expanduser(self.folder)))
@@ -62,7 +63,7 @@ class Cache:
         paths = self._paths(kind, key)
         for path in paths:
             try:
-                record = read_record(path)
+                record = read_record(path, self.most_bytes)
                 if not _is_for(record, kind, key):
                     raise ValueError("it holds another result than its name says")
                 return path, parse(record)
@@ -103,7 +104,7 @@ class Cache:
         }
         for path in self.files(kind):
             with suppress(OSError, ValueError):
-                found[path] = read_record(path)
+                found[path] = read_record(path, self.most_bytes)
         return found
 
     def clear(self, kind: str) -> int:
@@ -127,7 +128,7 @@ class Cache:
             except FileExistsError as error:
                 refusal = str(error)
                 with suppress(OSError, ValueError):
-                    if _is_for(read_record(path), record.kind, record.key):
+                    if _is_for(read_record(path, self.most_bytes), record.kind, record.key):
                         if replace:
                             write_record(record, path, replace=True)
                         return None

@@ -1,4 +1,4 @@
-"""The stored calibrations as people see them: list them, remove one, have one done again."""
+"""What is stored, as people see it: list it, remove one, have one done again."""
 
 from __future__ import annotations
 
@@ -6,32 +6,52 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ..calibrating.calibration import Calibration
 from ..calibrating.report import counted
+from ..speeding.speed_up import Pace
 from .cache import Cache
-from .sharing import KIND, from_record
+from .older_keys import upgraded
+from .setting import CALIBRATION, SPEED_UP, Key
+from .sharing import learnt_from_record, to_record
+
+KINDS = CALIBRATION, SPEED_UP
 
 
 @dataclass(frozen=True)
 class Entry:
+    """`learnt` is a `Calibration` or a `SpeedUp`."""
+
     path: Path
-    calibration: Calibration
+    learnt: Any
+
+    @property
+    def key(self) -> Key:
+        return self.learnt.key
+
+    @property
+    def kind(self) -> str:
+        return CALIBRATION if isinstance(self.learnt, Calibration) else SPEED_UP
+
+    @property
+    def steps(self) -> int:
+        return self.learnt.report.steps if self.kind == CALIBRATION else self.learnt.calls
 
     @property
     def id(self) -> str:
-        return self.path.stem.split("-")[1][:10]
+        return self.path.stem.removeprefix(f"{self.kind}-")[:10]
 
     @property
     def model(self) -> str:
         """Plain text from a file, on one line. Whatever shows it must still escape it."""
-        return _one_line(self.calibration.about.get("model") or "unnamed model")
+        return _one_line(self.learnt.about.get("model") or "unnamed model")
 
     @property
     def made(self) -> float:
         """Seconds since 1970. Format 1 did not record it, so there it is the file's time."""
         with suppress(OSError):
-            return self.calibration.about.get("made") or self.path.stat().st_mtime
+            return self.learnt.about.get("made") or self.path.stat().st_mtime
         return 0.0
 
     @property
@@ -40,24 +60,32 @@ class Entry:
 
     @property
     def guidance(self) -> str:
-        scales = self.calibration.key.get("guidance")
+        scales = self.key.get("guidance")
         values = scales.values() if isinstance(scales, dict) else ()
         return ", ".join(f"{v:g}" for v in values if isinstance(v, int | float)) or "unknown"
 
     @property
     def gain(self) -> str:
-        gain = self.calibration.report.gain
+        if self.kind == SPEED_UP:
+            rung = self.learnt.rung(Pace())
+            return f"Speed Up in {counted(rung.calls if rung else self.steps, 'call')}"
+        gain = self.learnt.report.gain
         return f"{gain:.0%} less error" if gain >= 0.005 else "no gain"
 
     @property
     def notes(self) -> str:
         """What else tells it from its neighbours."""
-        key, calibration = self.calibration.key, self.calibration
-        shape, parts = key.get("shape"), key.get("parts")
-        notes = ["×".join(map(str, shape))] if isinstance(shape, list) else []
-        notes += [f"with {p}" for p in parts if p != "model"] if isinstance(parts, dict) else []
-        notes += ["masked"] if key.get("masked") else []
-        notes += [f"sigma {calibration.first_sigma:.3g} to {calibration.last_sigma:.3g}"]
+        key = upgraded(self.key)
+        shape, add_ons = key.get("shape"), key.get("add_ons")
+        notes = [str(key["sampler"]).partition(" ")[0]] if "sampler" in key else []
+        notes += ["×".join(map(str, shape))] if isinstance(shape, list) else []
+        notes += ["with LoRAs"] if key.get("loras") else []
+        if isinstance(add_ons, list):
+            notes += sorted({f"with {str(each).partition(':')[0]}" for each in add_ons})
+        notes += ["masked"] if key.get("mask") else []
+        ends = vars(self.learnt) if self.kind == CALIBRATION else key
+        with suppress(KeyError, TypeError, ValueError):
+            notes += [f"sigma {ends['first_sigma']:.3g} to {ends['last_sigma']:.3g}"]
         notes += [str(key["effort"])] if key.get("effort", "default") != "default" else []
         notes += ["to be done again"] if self.is_to_be_redone else []
         return _one_line(", ".join(notes), 200)
@@ -73,44 +101,60 @@ class Entry:
         return self.path.with_suffix(".redo")
 
     def __str__(self) -> str:
-        steps = counted(self.calibration.report.steps, "step")
+        steps = counted(self.steps, "step" if self.kind == CALIBRATION else "call")
         return f"{self.model}, {steps}, guidance {self.guidance}, {self.date}, {self.gain}"
 
 
-def list_calibrations(cache: Cache) -> list[Entry]:
-    """The oldest first. Nothing on disk is changed."""
+def list_stored(cache: Cache, *kinds: str) -> list[Entry]:
+    """Of these kinds, or of both, the oldest first. Nothing on disk is changed."""
     entries = []
-    for path, record in cache.records(KIND).items():
-        with suppress(ValueError):
-            entries.append(Entry(path, from_record(record)))
+    for kind in kinds or KINDS:
+        for path, record in cache.records(kind).items():
+            with suppress(ValueError):
+                entries.append(Entry(path, learnt_from_record(record)))
     return sorted(entries, key=lambda entry: (entry.made, entry.path.name))
 
 
-def calibration_with_id(cache: Cache, id: str) -> Entry:
-    """The start of an id is enough, if only one calibration has it."""
-    matches = [entry for entry in list_calibrations(cache) if entry.id.startswith(id)]
+def entry_with_id(cache: Cache, id: str) -> Entry:
+    """The start of an id is enough, if only one has it."""
+    matches = [entry for entry in list_stored(cache) if entry.id.startswith(id)]
     if len(matches) != 1:
         raise ValueError(
-            f"{len(matches)} calibrations have an id that starts with {id!r}; "
+            f"{len(matches)} calibrations or speed-ups have an id that starts with {id!r}; "
             "`optimized-sigmas cache list` shows the ids."
         )
     return matches[0]
 
 
-def remove_calibration(cache: Cache, id: str) -> Entry:
-    """Deletes that one file. Runs that it served will use another, or calibrate."""
+def import_learnt(cache: Cache, learnt: Any) -> bool:
+    """False if the cache has one for that setting already, which it keeps."""
+    record = to_record(learnt)
+    if not {"model", "parts", "checkpoint"} & record.key.keys():
+        raise ValueError(
+            "This calibration was made outside a host and names no model, so no host would find "
+            "it in the cache. Use the Load Calibration node, or load_calibration in Python."
+        )
+    if cache.read(record.kind, record.key, learnt_from_record) is not None:
+        return False
+    if not cache.write(record):
+        raise OSError(f"Could not write to {cache.folder}.")
+    return True
+
+
+def remove_stored(cache: Cache, id: str) -> Entry:
+    """Deletes that one file. Runs that it served will use another, or learn anew."""
     if not id:
         raise ValueError("Name the calibration to remove by its id.")
-    entry = calibration_with_id(cache, id)
+    entry = entry_with_id(cache, id)
     discard(cache, entry)
     return entry
 
 
-def redo_calibration(cache: Cache, id: str) -> Entry:
-    """The next run that it serves calibrates again. It stays until that has succeeded."""
+def redo_stored(cache: Cache, id: str) -> Entry:
+    """The next run that it serves learns anew. It stays until that has succeeded."""
     if not id:
         raise ValueError("Name the calibration to do again by its id.")
-    entry = calibration_with_id(cache, id)
+    entry = entry_with_id(cache, id)
     entry.redo_mark.touch()
     return entry
 

@@ -1,4 +1,4 @@
-"""Whether a calibration is near enough to a run to serve it, and if not, what has changed."""
+"""Whether what was learnt is near enough to a run to serve it, and if not, what has changed."""
 
 from __future__ import annotations
 
@@ -6,76 +6,127 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from ..noise.noise_schedule import to_lambda
-from .setting import Key, Setting, is_format_1
+import numpy as np
 
-# The largest ratios, and differences, that still count as near. docs/formats.md explains them.
-NEAR_SIZE = 1.5
+from ..noise.noise_schedule import to_lambda
+from ..steps.moving import BRIDGED
+from .older_keys import format_1_key, is_format_1, upgraded
+from .setting import Key, Setting
+
+# The largest ratios that still count as near. benchmarks/carry_over.py measures what they cost.
+NEAR_GUIDANCE = 1.5
 NEAR_SHIFT = 1.5
+NEAR_SIZE = 2.0
+# The largest differences: in λ at a calibration's ends, in a LoRA's strength, and in opacity.
+NEAR_ENDS = 0.5
 NEAR_STRENGTH = 0.15
-NEAR_LAMBDA = 0.1
+NEAR_MASK = 0.1
+
 _FORMAT_1_PARTS = {
     "model": "the model",
     "noise_schedule": "the noise schedule",
-    "guidance": "guidance",
+    "guidance": "cfg",
     "shape": "the latent size",
 }
-
-
-def near_guidance(steps: int) -> float:
-    """The largest ratio. More steps leave a smaller error, in which a misfit shows sooner."""
-    return 1 + max(0.05, 0.2 * min(1, 6 / steps) ** 2)
 
 
 def changes(key: Key, setting: Setting) -> list[str]:
     """In words, what is too far from the stored `key`, the gravest first. Empty if it is near."""
     if is_format_1(key):
-        now = setting.key
+        now = format_1_key(setting, setting.identity.format_1() if "model" in key else None)
         differing = (p for p in _FORMAT_1_PARTS if key.get(p, now[p]) != now[p])
         return [f"{_FORMAT_1_PARTS[part]} changed" for part in differing]
     try:
-        return list(_changes(key, setting.exact_key))
-    except (KeyError, TypeError, ValueError, AttributeError, ArithmeticError):
+        return list(_changes(upgraded(key), setting.key))
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
         return ["the stored setting cannot be read"]  # a shared file may hold anything
 
 
-def guidance_changes(old: Mapping[str, float], new: Mapping[str, float], steps: int) -> list[str]:
+def has_own_loras(key: Key, setting: Setting) -> bool:
+    old, new = upgraded(key), setting.key
+    try:
+        return (old["loras"], old["strengths"].keys()) == (
+            new["loras"],
+            new["strengths"].keys(),
+        ) and all(
+            abs(old["strengths"][name] - value) <= NEAR_STRENGTH * max(1, abs(value))
+            for name, value in new["strengths"].items()
+        )
+    except (KeyError, TypeError, AttributeError):
+        return False
+
+
+def remoteness(key: Key, setting: Setting) -> float:
+    """Ranks keys that are near: by the logarithms of their guidance, and the λ of their ends."""
+    old, new = upgraded(key), setting.key
+    scales = [(old["guidance"][name], scale) for name, scale in new["guidance"].items() if scale]
+    return sum(abs(math.log(a / b)) for a, b in scales) + float(_end_gaps(old, new).sum())
+
+
+def guidance_changes(old: Mapping[str, float], new: Mapping[str, float]) -> list[str]:
+    """Guidance 1 stands alone, since a model moves quite otherwise with no guidance."""
+    pairs = {name: (old.get(name), new.get(name)) for name in sorted({*old, *new})}
     return [
-        _moved("guidance" if name == "cfg" else f"guidance ({name})", old.get(name), new.get(name))
-        for name in sorted({*old, *new})
-        if not _within(old.get(name), new.get(name), near_guidance(steps))
+        _moved("cfg" if name == "cfg" else f"guidance ({name})", *pair)
+        for name, pair in pairs.items()
+        if not _within(*pair, 1 if 1 in pair else NEAR_GUIDANCE)
     ]
 
 
 def _changes(old: Key, new: Key) -> Iterator[str]:
-    parts = sorted({*old["parts"], *new["parts"]}, key=lambda part: (part != "model", part))
-    differing = [part for part in parts if old["parts"].get(part) != new["parts"].get(part)]
-    yield from (f"the {part} changed" for part in differing)
+    if old["checkpoint"] != new["checkpoint"]:
+        yield "the checkpoint changed"
     if old["noise_schedule"] != new["noise_schedule"]:
         yield "the noise schedule changed"
         return
-    if not differing:
-        for name in sorted({*old["strengths"], *new["strengths"]}):
-            before, after = old["strengths"].get(name), new["strengths"].get(name)
-            if None in (before, after) or abs(before - after) > NEAR_STRENGTH * max(1, abs(before)):
-                yield _moved(name, before, after)
     if old["steps"] != new["steps"]:
         yield _moved("steps", old["steps"], new["steps"])
-    yield from guidance_changes(old["guidance"], new["guidance"], new["steps"])
-    if not _within(old["shift"], new["shift"], NEAR_SHIFT):
-        yield _moved("shift", old["shift"], new["shift"])
+    yield from guidance_changes(old["guidance"], new["guidance"])
     if not _sizes_near(old["shape"], new["shape"]):
         before, after = ("×".join(map(str, key["shape"])) for key in (old, new))
         yield f"the latent size changed from {before} to {after}"
-    if old["masked"] != new["masked"]:
-        yield "the latent has a mask" if new["masked"] else "the latent has no mask"
-    if old["continues"] != new["continues"]:
-        yield "the run continues another" if new["continues"] else "the run starts from noise"
-    for end in ("first", "last"):
-        before, after = old[f"{end}_sigma"], new[f"{end}_sigma"]
-        lambdas = to_lambda([before, after], new["noise_schedule"] == "flow")
-        if before != after and not abs(lambdas[0] - lambdas[1]) <= NEAR_LAMBDA:
-            yield _moved(f"the {end} sigma", before, after)
+    if bool(old["mask"]) != bool(new["mask"]):
+        yield "the latent has a mask" if new["mask"] else "the latent has no mask"
+    elif not abs(old["mask"] - new["mask"]) <= NEAR_MASK:
+        yield _moved("the mask's opacity", old["mask"], new["mask"])
+    yield from _sampling_changes(old, new) if "sampler" in new else _range_changes(old, new)
+
+
+def _range_changes(old: Key, new: Key) -> Iterator[str]:
+    if not _within(old["shift"], new["shift"], NEAR_SHIFT):
+        yield _moved("shift", old["shift"], new["shift"])
+    for end, gap in zip(("first", "last"), _end_gaps(old, new), strict=True):
+        if not gap <= NEAR_ENDS:
+            yield _moved(f"the {end} sigma", old[f"{end}_sigma"], new[f"{end}_sigma"])
+
+
+def _end_gaps(old: Key, new: Key) -> np.ndarray:
+    ends = [[key["first_sigma"], key["last_sigma"]] for key in (old, new)]
+    return np.ptp(to_lambda(ends, new["noise_schedule"] == "flow"), axis=0)
+
+
+def _sampling_changes(old: Key, new: Key) -> Iterator[str]:
+    """A shortcut is fitted to one sampler's own steps, and to the steps at which a range acts."""
+    if old["sampler"] != new["sampler"]:
+        yield "the sampler changed"
+    if old["steps"] != new["steps"]:
+        return
+    flow = new["noise_schedule"] == "flow"
+    before, after = to_lambda([old["sigmas"], new["sigmas"]], flow)
+    # A shift moves every finite λ alike.
+    finite = np.abs(after) < 9
+    shift = np.median((after - before)[finite]) if flow and finite.any() else 0.0
+    gaps = np.abs((before + shift).clip(-9, 9) - after.clip(-9, 9))
+    if not (gaps.max() <= BRIDGED and abs(shift) <= math.log(NEAR_SHIFT)):
+        yield "the sigmas changed"
+    elif _steps_in_windows(old) != _steps_in_windows(new):
+        yield "the range of a prompt, ControlNet or hook changed"
+
+
+def _steps_in_windows(key: Key) -> set[tuple[int, int]]:
+    calls = np.array(key["sigmas"][:-1])
+    found = {(int((calls > high).sum()), int((calls >= low).sum())) for high, low in key["windows"]}
+    return found - {(0, len(calls))}
 
 
 def _moved(name: str, before: Any, after: Any) -> str:

@@ -1,7 +1,7 @@
-"""Measured paths on disk, so that another step count needs only its short runs.
+"""Records of runs on disk: a calibration's long runs, and the lessons that Speed Up is collecting.
 
 They derive from the user's prompt and image, so they stay in a folder of their own, out of every
-export. They can be measured again, so the least recently used give way.
+export. They can be made again, so the least recently used give way.
 """
 
 from __future__ import annotations
@@ -13,24 +13,26 @@ from pathlib import Path as FilePath
 
 import numpy as np
 
-from ..calibrating.teacher import Path
+from ..learning.recording import Path
+from ..learning.rehearsal import coordinates
+from ..speeding.lesson import Lesson
 from .cache import Cache, file_stem
 from .records import Record, read_record, write_record
 from .setting import Key, Setting
 
 MAX_TOTAL_BYTES = 256 << 20
-_MAX_FILE_BYTES = 10_000_000
-_KIND = "path"
+_MAX_FILE_BYTES = 16 << 20
+_PATH, _LESSON = "path", "lesson"
+_MOST_RUNS = 16
 
 
 @dataclass(frozen=True)
 class StoredPaths:
-    """The long runs of one setting, batch size and `content`, by their number."""
+    """The long runs that were last made for one setting and batch size, by their number."""
 
     cache: Cache
     setting: Setting
     rows: int
-    content: str
 
     def get(self, run: int) -> Path | None:
         with suppress(OSError, ValueError, KeyError):
@@ -44,36 +46,87 @@ class StoredPaths:
     def __setitem__(self, run: int, path: Path) -> None:
         tensors: dict[str, np.ndarray] = {"sigmas": path.sigmas, "probes": path.probes}
         with suppress(OSError):
-            record = Record(_KIND, self._key(run), tensors, version=2)
+            record = Record(_PATH, self._key(run), tensors, version=2)
             write_record(record, self._file(run), replace=True)
             _prune(self.cache)
 
-    def forget(self) -> None:
-        for run in range(16):
+    def clear(self) -> None:
+        for run in range(_MOST_RUNS):
             with suppress(OSError):
                 self._file(run).unlink()
 
     def _key(self, run: int) -> Key:
-        unused = dict.fromkeys(["steps", "effort", "prompts", "windows"])
-        return self.setting.exact_key | unused | {"run": [self.content, self.rows, run]}
+        return self.setting.key | {"steps": None, "effort": None, "run": [self.rows, run]}
 
     def _file(self, run: int) -> FilePath:
-        return _folder(self.cache).folder / f"{file_stem(_KIND, self._key(run))}.safetensors"
+        return _folder(self.cache).folder / f"{file_stem(_PATH, self._key(run))}.safetensors"
+
+
+def keep_lesson(cache: Cache, setting: Setting, lesson: Lesson) -> None:
+    # Inner products would not survive float32, and coordinates that give them do.
+    vectors, band_of = coordinates(lesson.grams)
+    bands = np.array([lesson.band_names, lesson.counts])
+    tensors = {"sigmas": lesson.sigmas, "vectors": vectors, "band_of": band_of, "bands": bands}
+    single = {name: tensor.astype(np.float32) for name, tensor in tensors.items()}
+    key = setting.key | {"noise": lesson.noise}
+    record = Record(_LESSON, key, single, {"openness": lesson.openness}, version=3)
+    _folder(cache).write(record, replace=True)
+    with suppress(OSError):
+        _prune(cache)
+
+
+def stored_lessons(cache: Cache, setting: Setting) -> list[tuple[Key, Lesson]]:
+    """Those of this checkpoint, sampler and sigmas, each with its setting's key."""
+    found = []
+    for record in _lesson_records(cache, setting).values():
+        with suppress(KeyError, ValueError, IndexError, TypeError):
+            found.append((record.key, _lesson_from(record)))
+    return found
+
+
+def forget_lessons(cache: Cache, setting: Setting, keys: list[Key]) -> None:
+    for file, record in _lesson_records(cache, setting).items():
+        if record.key in keys:
+            with suppress(OSError):
+                _folder(cache).remove(file)
 
 
 def clear_paths(cache: Cache) -> int:
-    files = _folder(cache).files(_KIND)
+    files = _files(cache)
     for file in files:
         file.unlink(missing_ok=True)
     return len(files)
 
 
+def _lesson_records(cache: Cache, setting: Setting) -> dict[FilePath, Record]:
+    same = {name: setting.key[name] for name in ("checkpoint", "sampler", "sigmas")}
+    records = _folder(cache).records(_LESSON).items()
+    return {file: record for file, record in records if {**record.key, **same} == record.key}
+
+
+def _lesson_from(record: Record) -> Lesson:
+    vectors, (names, counts) = record.tensors["vectors"].astype(float), record.tensors["bands"]
+    in_bands = [vectors[:, record.tensors["band_of"] == band] for band in range(len(names))]
+    return Lesson(
+        noise=record.key["noise"],
+        sigmas=record.tensors["sigmas"].astype(float),
+        grams=np.array([each @ each.T for each in in_bands]),
+        band_names=names.astype(int),
+        counts=counts.astype(float),
+        openness=float(record.details["openness"]),
+    )
+
+
 def _folder(cache: Cache) -> Cache:
-    return Cache(cache.folder / "paths")
+    return Cache(cache.folder / "paths", _MAX_FILE_BYTES)
+
+
+def _files(cache: Cache) -> list[FilePath]:
+    return [*_folder(cache).files(_PATH), *_folder(cache).files(_LESSON)]
 
 
 def _prune(cache: Cache) -> None:
-    files = {file: file.stat() for file in _folder(cache).files(_KIND)}
+    files = {file: file.stat() for file in _files(cache)}
     total = 0
     for file in sorted(files, key=lambda file: -files[file].st_mtime_ns):
         total += files[file].st_size

@@ -16,7 +16,7 @@ import numpy as np
 import safetensors.numpy
 
 FORMAT = "optimized-sigmas"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 1 << 20
 
 

@@ -1,106 +1,91 @@
-"""All that a calibration depends on, as the key that it is stored under."""
+"""The key of all that is learnt: a checkpoint, its noise schedule, and a few facts of the run.
+
+Nothing else starts a new fit. The LoRAs and add-ons are noted, so that a fit which was made with a
+run's own is preferred, and so that a run which behaves otherwise can be given one.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-from ..calibrating.effort import effort_named
+from ..checks import Floats
 from ..noise.noise_schedule import NoiseSchedule
+from ..steps.windows import Window
 
 Key = Mapping[str, Any]
-# Format 1 rounded guidance to this.
-GUIDANCE_STEP = 0.5
+
+CALIBRATION, SPEED_UP = "calibration", "speed-up"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Identity:
-    """A model with all that changes it. `parts` must be equal and `strengths` near.
+    """`checkpoint` and `loras` are digests, and `name` is only shown.
 
-    Both are keyed by words that a message can quote. `name` is only shown.
+    `add_ons` says which of the host's places for patches, controls and hooks are in use, and
+    nothing of what is in them. `format_1` gives the fingerprint that the first release stored.
     """
 
     name: str
-    parts: Mapping[str, str]
+    checkpoint: str
+    loras: str = ""
     strengths: Mapping[str, float] = field(default_factory=dict)
+    add_ons: tuple[str, ...] = ()
+    format_1: Callable[[], str | None] = field(default=lambda: None, compare=False)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Setting:
-    """`model` is the fingerprint of format 1, or None if that misses something in this run.
+    """`shape` has no batch axis, and `mask` is its highest value, or 0 if there is none.
 
-    `shape` has no batch axis. A run that `continues` another adds no noise.
+    A setting with a `sampler` is Speed Up's. Otherwise it is a calibration's, which a node may have
+    `asked` for with this very effort and number of prompts.
     """
 
-    model: str | None
+    identity: Identity
     schedule: NoiseSchedule
+    sigmas: Floats
     guidance: Mapping[str, float]
     shape: tuple[int, ...]
-    steps: int
-    first_sigma: float
+    mask: float = 0.0
+    continues: bool = False
+    windows: tuple[Window, ...] = ()
+    sampler: str = ""
     effort: str = "default"
     prompts: int = 1
-    identity: Identity | None = None
-    last_sigma: float = 0.0
-    masked: bool = False
-    continues: bool = False
-    can_split: bool = False
-    windows: tuple[tuple[float, float], ...] = ()
+    asked: bool = False
 
     @property
-    def budget(self) -> int:
-        return effort_named(self.effort).budget(self.steps)
+    def kind(self) -> str:
+        return SPEED_UP if self.sampler else CALIBRATION
 
     @property
-    def in_format_1(self) -> bool:
-        return not (self.model is None or self.masked or self.continues or self.last_sigma)
+    def steps(self) -> int:
+        return len(self.sigmas) - 1
 
-    @property
+    @cached_property
     def key(self) -> dict[str, Any]:
-        """The key of format 1."""
-        shape = list(self.shape)
-        if len(shape) >= 3:
-            shape[-2:] = [2 ** round(math.log2(shape[-2] * shape[-1]))]
+        """Nothing is rounded. nearness.py compares two."""
+        identity, schedule = self.identity, self.schedule
+        own = {"sampler": self.sampler, "sigmas": self.sigmas.tolist()}
         return {
-            "model": self.model,
-            "noise_schedule": self.schedule.digest,
-            "guidance": {
-                name: round(value / GUIDANCE_STEP) * GUIDANCE_STEP
-                for name, value in self.guidance.items()
-            },
-            "shape": shape,
-            "steps": self.steps,
-            "first_sigma": float(f"{self.first_sigma:.4g}"),
-            "effort": self.effort,
-            "prompts": self.prompts,
-        }
-
-    @property
-    def exact_key(self) -> dict[str, Any]:
-        """The key of format 2, in which nothing is rounded. nearness.py compares two."""
-        identity = self.identity or Identity("", {"model": str(self.model)})
-        schedule = self.schedule
-        return {
-            "parts": dict(identity.parts),
-            "strengths": {name: float(value) for name, value in identity.strengths.items()},
-            "guidance": {name: float(value) for name, value in self.guidance.items()},
+            "checkpoint": identity.checkpoint,
             # A flow model is told sigma itself, so its table only says where steps usually go.
             "noise_schedule": "flow" if schedule.flow else schedule.digest,
             "shift": round(math.exp(-schedule.lambda_shift), 6),
-            "shape": list(self.shape),
             "steps": self.steps,
-            "first_sigma": self.first_sigma,
-            "last_sigma": self.last_sigma,
-            "masked": self.masked,
+            "guidance": {name: float(value) for name, value in self.guidance.items()},
+            "first_sigma": float(self.sigmas[0]),
+            "last_sigma": float(self.sigmas[-1]),
+            "shape": list(self.shape),
+            "mask": self.mask,
             "continues": self.continues,
-            "can_split": self.can_split,
+            "loras": identity.loras,
+            "strengths": {name: float(value) for name, value in identity.strengths.items()},
+            "add_ons": sorted(identity.add_ons),
             "windows": [[min(high, 1e9), low] for high, low in self.windows],
-            "effort": self.effort,
-            "prompts": self.prompts,
+            **(own if self.sampler else {"effort": self.effort, "prompts": self.prompts}),
         }
-
-
-def is_format_1(key: Key) -> bool:
-    return "parts" not in key

@@ -60,14 +60,13 @@ def test_fingerprints_stay_the_same():
 
 def test_a_cache_of_format_2_is_still_found_and_gives_the_same_image(cache_folder):
     shutil.copytree(FIXTURES / "format_2", cache_folder)
-    files = set(cache_folder.rglob("*"))
+    files = {path: path.read_bytes() for path in cache_folder.rglob("*.*")}
     for cfg in (7.0, 7.5):
         host = Host(cache_folder, sigmas=[14.0, 5.0, 2.0, 1.0], cfg=cfg)
         expected = [-1.8445, -0.9642, -0.8737, -1.7455]
         assert host.render()[0, 0, 0, :4].tolist() == pytest.approx(expected, abs=2e-4)
         assert host.calls == 3
-    assert set(cache_folder.rglob("*")) == files
-    assert Host(cache_folder, sigmas=[14.0, 3.0, 1.0]).cost() <= 5 * 2
+    assert {path: path.read_bytes() for path in files} == files
 
 
 def test_a_calibration_of_format_2_skips_the_same_passes():

@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from optimized_sigmas.sigmas import Cache, NoiseSchedule
-from optimized_sigmas.sigmas.hosting.decision import decide
-from optimized_sigmas.sigmas.hosting.run import Run
-from optimized_sigmas.sigmas.store.setting import Identity
+from optimized_sigmas.sigmas import Cache, NoiseSchedule, hosting
 
 from .mixture import Mixture
 
@@ -32,7 +29,13 @@ class Host:
     latent: Any = 0.0
     mask: Any = None
     fault: Any = None
+    continues: bool = False
+    add_ons: tuple = ()
+    wish: dict = field(default_factory=dict)
     options: dict = field(default_factory=dict)
+    brought: tuple = ()
+    packed: list = field(default_factory=list)
+    seed: int = 1
     runs: list = field(default_factory=list)
     told: list = field(default_factory=list)
 
@@ -46,22 +49,33 @@ class Host:
     def run(self):
         table = self.schedule.table
         simple = [*table[np.arange(self.steps) * len(table) // self.steps], 0]
-        return Run(
-            Cache(self.folder),
-            self.schedule,
-            torch.tensor(simple if self.sigmas is None else self.sigmas).float(),
-            (self.batch, *SHAPE),
-            Identity("mixture", {"model": "a", "LoRAs": "b"}, {"LoRA 1 strength": self.lora}),
-            {"cfg": self.cfg},
-            tell=lambda text, warning: self.told.append(text),
-            progress=lambda calls, total, text: None,
-            content=lambda: str(self.prompt),
-            mask=self.mask,
+        strengths = {"LoRA 1 strength": self.lora} if self.lora else {}
+        luggage = hosting.Luggage(brought=self.brought, pack=self.packed.append, seeds=(self.seed,))
+        return hosting.Run(
+            host=hosting.Host(
+                cache=Cache(self.folder),
+                tell=lambda text, _: self.told.append(text),
+                luggage=luggage,
+            ),
+            identity=hosting.Identity(
+                name="mixture",
+                checkpoint="a",
+                loras="b" * bool(self.lora),
+                strengths=strengths,
+                add_ons=self.add_ons,
+            ),
+            schedule=self.schedule,
+            sigmas=torch.tensor(simple if self.sigmas is None else self.sigmas).float(),
+            latent=hosting.Latent(
+                shape=(self.batch, *SHAPE), mask=self.mask, continues=self.continues
+            ),
+            guidance=hosting.Guidance(scales={"cfg": self.cfg}),
+            wish=hosting.Wish(**self.wish),
             **self.options,
         )
 
     def start(self, sigma, seed):
-        if self.options.get("continues"):
+        if self.continues:
             return self.latent
         signal = 1 - sigma if self.schedule.flow else 1
         return self.mixture.start(self.batch, sigma, seed) + signal * self.latent
@@ -84,7 +98,7 @@ class Host:
         trial.loop(self.model(trial.calls), self.start(float(trial.sigmas[0]), trial.seed), None)
 
     def decide(self):
-        return decide(self.run, self.trial)
+        return hosting.decide(self.run, self.trial)
 
     def render(self, seed=1, decision=None):
         decision = decision or self.decide()

@@ -10,8 +10,8 @@ from optimized_sigmas.sigmas import (
     sample_dpmpp,
     sample_unipc,
 )
-from optimized_sigmas.sigmas.calibrating.check import wins
 from optimized_sigmas.sigmas.calibrating.report import CALIBRATED, FREE_PAIR, UNCALIBRATED, Report
+from optimized_sigmas.sigmas.calibrating.verdict import wins
 from optimized_sigmas.sigmas.learning.probe import PROBE_VALUES, Probe
 from support.calibrations import SD15, small_calibration
 from support.mixture import Guided, Mixture, distance

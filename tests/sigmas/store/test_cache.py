@@ -69,7 +69,7 @@ def test_the_variable_wins_over_the_hosts_folder(cache_folder, tmp_path, monkeyp
     [
         {"model": "other"},
         {"schedule": NoiseSchedule.named("edm")},
-        {"guidance": {"cfg": 3.7}},
+        {"guidance": {"cfg": 4.7}},
         {"shape": (9,)},
         {"steps": 5},
         {"first_sigma": 1.6},
@@ -129,7 +129,7 @@ def test_a_newer_format_is_left_alone_and_ours_is_stored_beside_it(cache_folder)
     cache = Cache(cache_folder)
     cache.write(to_record(small_calibration()))
     (path,) = cache.files("calibration")
-    newer = path.read_bytes().replace(b'"format_version":"2"', b'"format_version":"3"')
+    newer = path.read_bytes().replace(b'"format_version":"3"', b'"format_version":"4"')
     path.write_bytes(newer)
     assert obtain(cache, Mixture()) == obtain(cache, None)
     assert cache.clear("calibration") == 1

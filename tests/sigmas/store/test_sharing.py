@@ -15,7 +15,7 @@ from optimized_sigmas.sigmas import (
     save_calibration,
 )
 from optimized_sigmas.sigmas.store.records import decode, encode
-from optimized_sigmas.sigmas.store.sharing import from_record, read_calibration, to_record
+from optimized_sigmas.sigmas.store.sharing import from_record, read_learnt, to_record
 from support.calibrations import small_calibration
 
 
@@ -25,7 +25,7 @@ def test_a_file_and_a_text_hold_the_whole_calibration(tmp_path):
     assert (
         load_calibration(path) == original == calibration_from_text(calibration_to_text(original))
     )
-    assert safetensors.safe_open(path, "np").metadata()["format_version"] == "2"
+    assert safetensors.safe_open(path, "np").metadata()["format_version"] == "3"
 
 
 def test_saving_does_not_overwrite_unasked(tmp_path):
@@ -85,11 +85,11 @@ def test_text_is_found_inside_a_message(layout, length):
 def test_a_text_file_is_read_and_named_if_refused(tmp_path, encoding):
     path, text = tmp_path / "notes.txt", "Déjà vu. " * 40 + message(MESSAGES[0])
     path.write_text(text, encoding)
-    assert read_calibration(path) == small_calibration()
+    assert read_learnt(path) == small_calibration()
     for damaged in (text[:-40], "Nothing here"):
         path.write_text(damaged, encoding)
         with pytest.raises(ValueError, match=r"notes\.txt"):
-            read_calibration(path)
+            read_learnt(path)
 
 
 @settings(max_examples=300)

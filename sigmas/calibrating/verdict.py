@@ -6,7 +6,7 @@ import numpy as np
 
 from ..solvers.plans import plan_solver
 from ..steps.windows import simple_calls
-from .dry_fit import Rehearsal
+from .dry_fit import DryFit
 from .task import Task
 
 # Outside these step counts, a narrow win on one prompt has been a loss on others.
@@ -19,7 +19,7 @@ def wins(error: float, uncalibrated_error: float, steps: int) -> bool:
     return error < uncalibrated_error * (_NARROW_WIN if steps in _NARROW_WIN_STEPS else _CLEAR_WIN)
 
 
-def matched_euler_steps(task: Task, rehearsal: Rehearsal, error: float) -> int:
+def matched_euler_steps(task: Task, rehearsal: DryFit, error: float) -> int:
     """An estimate that costs no call: Euler is rehearsed, and its error falls about as 1/steps."""
     first, last = task.baseline.first_sigma, task.baseline.last_sigma
     sigmas = np.append(simple_calls(task.schedule, first, last, _EULER_STEPS), last)

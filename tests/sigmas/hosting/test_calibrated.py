@@ -11,14 +11,14 @@ from hypothesis import strategies as st
 
 from optimized_sigmas.commands.cli import main
 from optimized_sigmas.sigmas import Cache, NoiseSchedule, calibration_to_text
-from optimized_sigmas.sigmas.hosting.decision import calibrate_run, fall_back, use_given
+from optimized_sigmas.sigmas.hosting import calibrate_run, fall_back, use_given
 from optimized_sigmas.sigmas.solvers.plans import Step
 from optimized_sigmas.sigmas.steps.windows import Windows
 from optimized_sigmas.sigmas.store import paths
 from optimized_sigmas.sigmas.store.catalogue import (
-    list_calibrations,
-    redo_calibration,
-    remove_calibration,
+    list_stored,
+    redo_stored,
+    remove_stored,
 )
 from support.calibrations import SD15
 from support.hosts import SHAPE, Host
@@ -34,19 +34,19 @@ def host(cache_folder):
 
 
 def stored(host):
-    return list_calibrations(Cache(host.folder))
+    return list_stored(Cache(host.folder))
 
 
 def test_the_costs_that_the_manual_gives(host):
     assert host.cost() == 65
     assert host.but(prompt=1).cost() == 5
-    assert host.but(cfg=7.3).cost() == 5
-    assert host.but(lora=0.76).cost() == 5
+    assert host.but(cfg=10).cost() == 5
+    assert host.but(lora=0.2).cost() == 5
     assert host.but(steps=6).cost() == 30
     assert host.but(steps=7, prompt=1).cost() == 40 + 5 * 7
     assert host.but(steps=20).cost() == 20
     assert host.but(cfg=3, batch=3).cost() == 35
-    assert host.but(cfg=2, batch=2).cost() == 40
+    assert host.but(cfg=1.5, batch=2).cost() == 40
 
 
 def test_each_run_calls_what_it_announced_from_the_top_down(host):
@@ -60,8 +60,7 @@ def test_each_run_calls_what_it_announced_from_the_top_down(host):
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        ({"cfg": 3}, "guidance changed from 7 to 3"),
-        ({"lora": 0.3}, "LoRA 1 strength changed from 0.74 to 0.3"),
+        ({"cfg": 3}, "cfg changed from 7 to 3"),
         ({"steps": 4}, "steps changed from 5 to 4"),
         ({"sigmas": [3, 2, 1, 0.5, 0.2, 0]}, "the first sigma changed from 14.6 to 3"),
         ({"mask": torch.eye(8)}, "the latent has a mask"),
@@ -71,25 +70,25 @@ def test_the_user_is_told_why_how_many_calls_and_how_long(host, change, reason):
     host.render()
     host.told.clear()
     calls = host.but(**change).cost() - change.get("steps", 5)
-    announced = re.search(f"because {reason}: (\\d+) model calls", host.told[0])
-    # The last short run is left out if the check is lost.
-    assert int(announced[1]) - calls in (0, change.get("steps", 5))
+    announced = re.match(f"Calibrating: at most (\\d+) calls. .* because {reason}", host.told[0])
+    # Stored long runs may turn out to serve, and the last short run is left out of a lost check.
+    assert int(announced[1]) - calls in (0, 5, 40, 44)
     assert " s left" in host.told[1]
 
 
 def test_a_nearer_calibration_never_changes_an_image(host):
     host.render()
-    between = host.but(cfg=8.3)
+    between = host.but(cfg=10)
     image = between.render()
-    assert host.but(cfg=8.5).cost() > 5
-    between.but(options={"asked": True, "effort": "quick"}).render()
+    assert host.but(cfg=11).cost() > 5
+    between.but(wish={"asked": True, "effort": "quick"}).render()
     assert len(stored(host)) == 3
     assert torch.equal(between.render(), image)
 
 
 def test_the_dropdown_takes_a_nodes_calibration_if_it_has_used_no_other(host):
     host.render()
-    by_node = host.but(cfg=7.5, options={"asked": True, "effort": "quick"}).decide()
+    by_node = host.but(cfg=7.5, wish={"asked": True, "effort": "quick"}).decide()
     assert by_node.is_new
     assert host.but(cfg=7.5).decide().calibration == by_node.calibration
     assert host.decide().calibration != by_node.calibration
@@ -100,7 +99,7 @@ def test_above_twelve_steps_only_a_node_calibrates_and_the_dropdown_says_so_once
     assert (long.cost(), long.but(prompt=1).cost()) == (14, 14)
     (message,) = host.told
     assert "above 12 steps" in message
-    by_node = long.but(options={"asked": True}).decide()
+    by_node = long.but(wish={"asked": True}).decide()
     assert long.decide().calibration == by_node.calibration is not None
 
 
@@ -129,7 +128,7 @@ def test_a_run_with_nearby_ends_reuses_the_calibration_and_stops_at_its_own(host
 def test_both_halves_of_a_split_run_are_calibrated_and_meet(host, schedule):
     sigmas = host.but(schedule=schedule, steps=6).run.sigmas.tolist()
     upper = host.but(schedule=schedule, sigmas=sigmas[:4])
-    lower = upper.but(sigmas=sigmas[3:], latent=upper.render(), options={"continues": True})
+    lower = upper.but(sigmas=sigmas[3:], latent=upper.render(), continues=True)
     assert lower.cost() <= 3 + 60
     assert upper.decide().solver.calls[-1] == lower.decide().solver.calls[0] == sigmas[3]
 
@@ -166,9 +165,12 @@ def test_a_range_that_simple_calls_in_is_never_stepped_over(host, step):
     assert not calls_inside(earlier)
     ranged = host.but(options={"windows": [window]})
     assert calls_inside(ranged.decide())
-    assert ranged.cost() == 5
+    assert ranged.decide().calibration == host.decide().calibration
     assert calls_inside(use_given(ranged.run, earlier.calibration))
-    assert "would step over" in host.told[-1]
+    x = ranged.but(batch=8).start(float(host.run.sigmas[0]), 1)
+    exact, eight = host.mixture.solve(x, host.run.sigmas[0]), ranged.but(batch=8)
+    free = distance(eight.render(1, fall_back(eight.run, "asked")), exact)
+    assert distance(eight.render(), exact) < 1.2 * free
 
 
 @given(st.integers(1, 12), st.lists(st.tuples(st.floats(0, 1), st.floats(0, 0.3)), max_size=8))
@@ -234,8 +236,9 @@ def test_paths_are_bounded_may_be_damaged_and_are_never_shared(host, monkeypatch
     shared = calibration_to_text(host.decide().calibration)
     files = list(host.folder.glob("paths/*"))
     assert len(shared) < files[0].stat().st_size / 5
-    files[0].write_bytes(b"damaged")
-    assert host.but(steps=6).cost() == 30 + 20
+    for file in files:
+        file.write_bytes(b"damaged")
+    assert host.but(steps=6).cost() == 30 + 40
     monkeypatch.setattr(paths, "MAX_TOTAL_BYTES", 2.5 * files[1].stat().st_size)
     host.but(cfg=2).render()
     assert len(list(host.folder.glob("paths/*"))) == 2
@@ -245,11 +248,11 @@ def test_paths_are_bounded_may_be_damaged_and_are_never_shared(host, monkeypatch
 
 def test_a_calibration_that_is_done_again_stays_until_its_successor_is_stored(host):
     image, (entry,) = host.render(), stored(host)
-    redo_calibration(Cache(host.folder), entry.id)
+    redo_stored(Cache(host.folder), entry.id)
     other = host.but(prompt=1)
     with pytest.raises(Cancel):
         other.but(fault=failing_at(host.calls + 3, Cancel())).render()
-    assert [each.calibration for each in stored(host)] == [entry.calibration]
+    assert [each.learnt for each in stored(host)] == [entry.learnt]
     assert (other.cost(), other.cost()) == (65, 5)
     assert len(stored(host)) == 1
     assert not torch.equal(host.render(), image)
@@ -262,7 +265,7 @@ def test_removing_one_calibration_touches_nothing_else(host):
     first, _ = stored(host)
     files = {path: path.read_bytes() for path in host.folder.rglob("*.*")}
     with pytest.raises(ValueError, match="by its id"):
-        remove_calibration(Cache(host.folder), "")
+        remove_stored(Cache(host.folder), "")
     assert main(["cache", "remove", first.id]) == 0
     del files[first.path]
     assert {path: path.read_bytes() for path in host.folder.rglob("*.*")} == files

@@ -8,7 +8,7 @@ from typing import Any
 import comfy.samplers
 from torch import Tensor
 
-from ..identity.patches import is_neutral
+from .identity import is_neutral
 
 # Each of these may read the negative prompt's prediction.
 _GUIDANCE_OPTIONS = (

@@ -1,7 +1,6 @@
-"""Puts patches back as they were before a run.
+"""Leaves no trace of our extra runs in patches, or in torch's random generators.
 
-A WebUI has its extensions build their patches anew for each image. Asking them to do so in the
-middle of a job would repeat their other work too, so their state is noted and restored instead.
+Nothing here makes anything of what a patch holds: it is noted, and put back.
 """
 
 from __future__ import annotations
@@ -9,8 +8,8 @@ from __future__ import annotations
 import functools
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -20,6 +19,30 @@ _DEPTH = 16
 _SCALARS = (bool, int, float, str, type(None))
 # Weights move between devices during a call, and hooks are their owner's to remove.
 _MODULE_FIELDS = {*vars(torch.nn.Module())}
+
+
+class RandomState:
+    """Of torch's own generators, from which some samplers and patches draw."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device, self._on_cpu = device, torch.get_rng_state()
+        self._backend: Any = getattr(torch, device.type, torch.cpu)
+        has_own = hasattr(self._backend, "get_rng_state")
+        self._on_device = self._backend.get_rng_state(device) if has_own else None
+
+    def restore(self) -> None:
+        torch.set_rng_state(self._on_cpu)
+        if self._on_device is not None:
+            self._backend.set_rng_state(self._on_device, self.device)
+
+
+@contextmanager
+def restoring(*states: RandomState | Snapshot) -> Iterator[None]:
+    try:
+        yield
+    finally:
+        for state in states:
+            state.restore()
 
 
 class Snapshot:

@@ -1,0 +1,121 @@
+"""Describes a run to the core, from inside its sampler function."""
+
+from __future__ import annotations
+
+import functools
+import logging
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import comfy.model_management
+import comfy.utils
+import torch
+from torch import Tensor
+
+from ..sigmas.hosting import Guidance, Host, Latent, Run, Window, Wish, guidance_scales
+from . import host
+from .identity import conditioning, identity_of, network_of, runs_compiled
+from .luggage import luggage_of
+from .negative_pass import is_plain_guidance
+from .samplers import strongest_guidance
+
+
+class PassCounter(torch.nn.Module):
+    """Is watched for step caches in place of a compiled network, which hooks would recompile."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.weight = torch.empty(0)
+
+    def forward(self, executor: Any, *args: Any, **kwargs: Any) -> Any:
+        return executor(*args, **kwargs)
+
+
+def count_passes(run: Run, extra_args: dict[str, Any]) -> None:
+    """`extra_args` hold the copy of the options that one run of the host has."""
+    if isinstance(run.network, PassCounter):
+        options = extra_args.setdefault("model_options", {}).setdefault("transformer_options", {})
+        wrappers = options.setdefault("wrappers", {}).setdefault("apply_model", {})
+        wrappers["optimized_sigmas"] = [run.network]
+
+
+def describe_run(
+    model: Any,
+    x: Tensor,
+    sigmas: Tensor,
+    extra_args: dict[str, Any],
+    parts: Sequence[Sequence[int]] = (),
+    wish: Wish | None = None,
+    node: str | None = None,
+) -> Run:
+    """`parts` are the shapes in a packed latent. Messages go on `node`, or on the running one."""
+    guider, options = model.inner_model, extra_args.get("model_options", {})
+    patcher, mask = guider.model_patcher, extra_args.get("denoise_mask")
+    network = network_of(patcher)
+    is_compiled = runs_compiled(patcher, network)
+    mask_moves = "denoise_mask_function" in options and mask is not None
+    run = Run(
+        host=_host(extra_args.get("seed"), node),
+        identity=identity_of(guider, network),
+        schedule=host.noise_schedule(host.sampling_in_run(model)),
+        sigmas=sigmas.clone(),
+        latent=Latent(
+            shape=tuple(x.shape),
+            parts=[tuple(part[1:]) for part in parts] if len(parts) > 1 else (),
+            mask=mask,
+            continues=not getattr(model, "noise", x).any(),
+        ),
+        guidance=_guidance(guider, options, is_compiled),
+        wish=wish or Wish(),
+        windows=_windows(guider),
+        network=PassCounter() if is_compiled else getattr(patcher.model, "diffusion_model", None),
+        obstacle="the mask changes from step to step" if mask_moves and _is_soft(mask) else None,
+    )
+    count_passes(run, extra_args)
+    return run
+
+
+def _is_soft(mask: Any) -> bool:
+    return bool(((mask > 0) & (mask < 1)).any())
+
+
+def _host(seed: int | None, node: str | None) -> Host:
+    bar = functools.cache(comfy.utils.ProgressBar)
+
+    def progress(done: int, total: int, status: str) -> None:
+        comfy.model_management.throw_exception_if_processing_interrupted()
+        bar(total).update_absolute(done, total)
+        host.show(status)
+
+    def tell(text: str, is_warning: bool) -> None:
+        host.tell(text, logging.WARNING if is_warning else logging.INFO, node)
+
+    return Host(
+        cache=host.cache(),
+        tell=tell,
+        progress=progress,
+        errors=(comfy.model_management.InterruptProcessingException,),
+        luggage=luggage_of(seed),
+    )
+
+
+def _guidance(guider: Any, options: dict[str, Any], is_compiled: bool) -> Guidance:
+    prompts = guider.original_conds.get("positive") or [{}]
+    is_plain = is_plain_guidance(guider, options)
+    is_guided = is_plain and not math.isclose(guider.cfg, 1.0)
+    return Guidance(
+        scales=guidance_scales(vars(guider) | {"embedded": prompts[0].get("guidance")}),
+        strongest=strongest_guidance(guider),
+        passes=1 + is_guided if is_plain else 0,
+        # A pass of the positive prompt alone has another batch size, and would be compiled anew.
+        can_split=is_guided and not is_compiled,
+    )
+
+
+def _windows(guider: Any) -> list[Window]:
+    to_sigma = host.sampling_of(guider.model_patcher).percent_to_sigma
+    conds = conditioning.conds_of(guider)
+    ranges = {tuple(one) for cond in conds for one in conditioning.percent_ranges(cond)} - {(0, 1)}
+    windows = [(float(to_sigma(start)), float(to_sigma(end))) for start, end in sorted(ranges)]
+    return [(high, low) for high, low in windows if high > low]

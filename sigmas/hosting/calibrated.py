@@ -1,0 +1,232 @@
+"""Decides what a calibrated run samples with: find a calibration, make one, or fall back."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from ..calibrating.calibration import Calibration
+from ..calibrating.effort import MAX_CALIBRATED_STEPS, MAX_UNASKED_STEPS, effort_named
+from ..calibrating.procedure import Paths, fit
+from ..calibrating.task import Task
+from ..calibrating.trials import CalibrationError, Runner
+from ..solvers.fitted import Solver
+from ..solvers.plans import check_falling
+from ..steps.free_pair import uncalibrated_solver
+from ..steps.moving import moved
+from ..store.choosing import Found, find, store, why_missing
+from ..store.nearness import changes
+from ..store.older_keys import is_format_1
+from ..store.paths import StoredPaths
+from ..store.records import canonical_json
+from .decision import STEP_CACHE, Decision
+from .luggage import unpack
+from .run import Run
+from .skippers import Watch, has_step_cache
+from .status import Status, tell_once
+
+log = logging.getLogger(__name__)
+
+# Packs that drive a sampler piece by piece hand it runs this short.
+_MOST_STEPS_IN_A_PIECE = 2
+_SEVERAL = (
+    "This setting had several calibrations, for different patches, and now uses one for all. "
+    "Load Calibration offers the others."
+)
+
+# Why a setting could not be calibrated. It is not stored, but nor is it paid for twice.
+_refusals: dict[str, str] = {}
+
+
+def look_up(run: Run) -> Decision | None:
+    """What the run can sample with at no model call, or None if it should calibrate first."""
+    if obstacle := _obstacle(run):
+        return fall_back(run, obstacle)
+    carried, passed_over = unpack(run)
+    if carried and carried.learnt is None:
+        return fall_back(run, "the image that this came from was not")
+    if carried and not _misfit(carried.learnt, run):
+        return _with(carried.learnt, run, is_exact=carried.key == run.setting.key)
+    if passed_over:
+        tell_once(run, passed_over)
+    if has_step_cache(run):
+        return fall_back(run, STEP_CACHE)
+    found, hindrance = _find(run), _hindrance(run)
+    if found and (hindrance or not found.is_to_be_replaced):
+        if found.is_one_of_several:
+            run.host.tell(_SEVERAL, True)
+        note = _SEVERAL if found.is_one_of_several else passed_over
+        return replace(_with(found.entry.learnt, run), is_stored=True, note=note)
+    return fall_back(run, hindrance) if hindrance else None
+
+
+def calibrate_run(run: Run, runner: Runner, *, again: bool = False) -> Decision:
+    """Calibrates and stores, or falls back. `look_up` gives the same from then on.
+
+    With `again`, the calibration that serves the run is replaced, once its successor is safe.
+    """
+    if obstacle := _obstacle(run):
+        return fall_back(run, obstacle)
+    cache, old = run.host.cache, _find(run)
+    if old and not (again or old.is_to_be_replaced):
+        return replace(_with(old.entry.learnt, run), is_stored=True)
+    paths = _paths(run)
+    if old:
+        paths.clear()
+    status, watch = Status(run, _reason(run, old)), Watch(run)
+
+    def progress(calls: int, total: int) -> None:
+        if calls:
+            watch.after_call()
+        if watch.saw_a_cache:
+            raise CalibrationError(STEP_CACHE)
+        status.update(calls, total)
+
+    try:
+        with watch:
+            fitted = fit(_task(run), runner, paths, progress)
+    except Exception as error:
+        if run.host.owns(error):
+            raise
+        paths.clear()
+        _refusals[_refusal_key(run)] = cause = _cause(error)
+        return (
+            _with(old.entry.learnt, run) if old and not watch.saw_a_cache else fall_back(run, cause)
+        )
+    _refusals.pop(_refusal_key(run), None)
+    calibration = store(cache, run.setting, replace(fitted, teacher=None), old)
+    run.host.tell(str(calibration.report), False)
+    return replace(_with(calibration, run), is_new=True, is_stored=True)
+
+
+def decide(run: Run, runner: Runner) -> Decision:
+    return look_up(run) or calibrate_run(run, runner)
+
+
+def use_given(run: Run, calibration: Calibration) -> Decision:
+    """For a calibration that the user linked or pasted. It runs even if made for another model."""
+    calibration.check_schedule(run.schedule)
+    if obstacle := _obstacle(run) or _misfit(calibration, run):
+        return fall_back(run, obstacle)
+    note = ""
+    if changed := changes(calibration.key, run.setting):
+        note = (
+            f"Since this calibration was fitted, {' and '.join(changed)}. It will run, but "
+            "calibrating again may do better."
+        )
+        tell_once(run, note)
+    return replace(_with(calibration, run), note=note)
+
+
+def fall_back(run: Run, cause: str) -> Decision:
+    if len(run.levels) < 2:
+        return Decision(run=run, solver=uncalibrated_solver(run.schedule, run.levels))
+    note = f"Not calibrated, because {cause.rstrip('.')}. Using the free pair, optimized_robust."
+    tell_once(run, note)
+    return Decision(run=run, solver=free_solver(run), note=note)
+
+
+def free_solver(run: Run) -> Solver:
+    keeps_sigmas = run.latent.continues or run.wish.keeps_sigmas
+    guidance = run.guidance.strongest
+    return uncalibrated_solver(run.schedule, run.levels, guidance, run.needed_windows, keeps_sigmas)
+
+
+def _obstacle(run: Run) -> str | None:
+    sigmas, mask = check_falling(run.levels, run.schedule.flow), run.latent.mask
+    if len(sigmas) < 2 or sigmas[0] == sigmas[-1]:
+        return "the run has no steps"
+    if len(sigmas) - 1 > MAX_CALIBRATED_STEPS:
+        return f"above {MAX_CALIBRATED_STEPS} steps there is nothing to gain"
+    keeps_sigmas = run.latent.continues or run.wish.keeps_sigmas or sigmas[-1] > 0
+    if keeps_sigmas and (np.diff(sigmas) == 0).any():
+        return "the sigmas repeat a value"
+    if mask is not None and not mask.any():
+        return "the mask covers the whole latent"
+    return run.obstacle
+
+
+def _hindrance(run: Run) -> str | None:
+    """Why no calibration is started, although a stored one may serve."""
+    steps = run.setting.steps
+    if run.wish.asked or _MOST_STEPS_IN_A_PIECE < steps <= MAX_UNASKED_STEPS:
+        return _refusals.get(_refusal_key(run))
+    if steps > MAX_UNASKED_STEPS:
+        return (
+            f"above {MAX_UNASKED_STEPS} steps it takes long and gains little (try 8, not {steps})"
+        )
+    return "a run of one or two steps is usually a piece of a longer one"
+
+
+def _reason(run: Run, old: Found | None) -> str:
+    if old is None:
+        return why_missing(run.host.cache, run.setting)
+    return "the model behaves otherwise here" if old.has_drifted else "you asked for it again"
+
+
+def _paths(run: Run) -> Paths:
+    """Stored ones are known by their first answer, which says nothing of what acts later."""
+    if run.latent.continues or run.wish.prompts > 1 or run.setting.windows:
+        return {}
+    return StoredPaths(run.host.cache, run.setting, run.latent.shape[0])
+
+
+def _misfit(calibration: Calibration, run: Run) -> str | None:
+    """Why this calibration would drop or spoil something in this run, if it would."""
+    setting = run.setting
+    if len(calibration.plan) != setting.steps:
+        return f"the calibration is for {len(calibration.plan)} steps"
+    finishes = calibration.last_sigma == 0
+    if finishes != (run.levels[-1] == 0) or calibration.flow != run.schedule.flow:
+        return "the calibration is for another range of sigmas"
+    solver = _moved(calibration, run)
+    calls = solver.calls.double().numpy()
+    if not (np.diff(calls) < 0).all():
+        return "the calibration is for another range of sigmas"
+    if calls[0] < solver.first_sigma and (setting.mask or setting.continues):
+        return "the calibration is for a run from pure noise, with no mask"
+    return None
+
+
+def _find(run: Run) -> Found | None:
+    return find(run.host.cache, run.setting, lambda found: not _misfit(found, run))
+
+
+def _moved(calibration: Calibration, run: Run) -> Solver:
+    """Format 1 runs from its own ends as it always has, although its key rounds the first."""
+    own = calibration.first_sigma, calibration.last_sigma
+    first, last = own if is_format_1(calibration.key) else run.levels[[0, -1]].tolist()
+    return moved(calibration.solver, first, last, run.needed_windows, run.guidance.strongest)
+
+
+def _with(calibration: Calibration, run: Run, is_exact: bool = False) -> Decision:
+    solver = calibration.solver if is_exact else _moved(calibration, run)
+    # Under a guidance patch every pass counts, and a ranged negative prompt must not be missed.
+    if not run.guidance.can_split or run.needed_windows.ranges:
+        solver = replace(solver, forecasts=())
+    return Decision(run=run, solver=solver, calibration=calibration)
+
+
+def _task(run: Run) -> Task:
+    return Task(
+        schedule=run.schedule,
+        baseline=free_solver(run),
+        effort=effort_named(run.wish.effort),
+        latent=run.latent,
+        guidance=run.guidance,
+        windows=run.needed_windows,
+        prompts=run.wish.prompts,
+    )
+
+
+def _refusal_key(run: Run) -> str:
+    return canonical_json([str(run.host.cache.folder), run.setting.key])
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, CalibrationError):
+        return str(error)[:1].lower() + str(error)[1:]
+    log.warning("Optimized Sigmas: a run of the calibration failed.", exc_info=error)
+    return f"a run of the calibration failed ({type(error).__name__}: {str(error)[:200]})"

@@ -1,0 +1,101 @@
+"""Learns a speed-up from the user's ordinary renders, which it only watches."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from ..learning.check import MOST_DRIFT, distance, drift
+from ..learning.recording import STATE, Path
+from ..solvers.shortcut import Shortcut
+from ..speeding.ladder import LESSONS_NEEDED, Tried, learn
+from ..speeding.lesson import Lesson, image_weights
+from ..speeding.speed_up import Pace, SpeedUp
+from ..store.choosing import Found, store
+from ..store.nearness import changes, has_own_loras
+from ..store.paths import forget_lessons, keep_lesson, stored_lessons
+from ..store.setting import Key
+from .rewind import RandomState, restoring
+from .run import Run
+from .sampling import Recording, Sampling
+
+log = logging.getLogger(__name__)
+
+# Makes the user's run once more, unseen, and calls this in place of its sampler.
+Rerun = Callable[[Callable[[Sampling], Tensor]], object]
+
+_MOST_LESSONS = 8
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pupil:
+    """`path` is the render just made, with r, and `random_state` that with which it began."""
+
+    run: Run
+    path: Path
+    random_state: RandomState
+    replacing: Found | None
+
+    def study(self, pace: Pace, rerun: Rerun) -> SpeedUp | int:
+        """What it has learnt, or else the number of noises that it has seen."""
+        run, probe = self.run, self.run.latent.probe
+        cache, setting = run.host.cache, run.setting
+        rows = [Lesson.of(self.path, probe, row) for row in range(probe.row_count)]
+        earlier = [
+            each for each in stored_lessons(cache, setting) if self._is_alike(*each, rows[0])
+        ]
+        # The last row stays last, since it is the one that a shortcut is tried on.
+        lessons = [lesson for _, lesson in earlier] + rows
+        lessons = list(
+            {
+                each.noise: each for each in reversed(lessons) if each.noise != rows[-1].noise
+            }.values()
+        )
+        lessons = [*lessons[: _MOST_LESSONS - 1], rows[-1]]
+        if len(lessons) < LESSONS_NEEDED:
+            keep_lesson(cache, setting, rows[-1])
+            return len(lessons)
+        learnt = learn(lessons, run.schedule.flow, run.windows, pace, lambda s: self._try(s, rerun))
+        learnt = store(cache, setting, learnt, self.replacing)
+        forget_lessons(cache, setting, [key for key, _ in earlier])
+        return learnt
+
+    def _is_alike(self, key: Key, lesson: Lesson, own: Lesson) -> bool:
+        setting = self.run.setting
+        if changes(key, setting) or lesson.grams.shape[1:] != own.grams.shape[1:]:
+            return False
+        if has_own_loras(key, setting) and key.get("add_ons") == setting.key["add_ons"]:
+            return True
+        motions = (each.motion(range(own.calls)).tolist() for each in (lesson, own))
+        return drift(*motions) <= MOST_DRIFT
+
+    def _try(self, shortcut: Shortcut, rerun: Rerun) -> Tried | None:
+        """The user has their image already, so nothing but Cancel may come of a failure here."""
+        probe, paths = self.run.latent.probe, list[Path | None]()
+
+        def loop(sampling: Sampling) -> Tensor:
+            self.random_state.restore()
+            recording = Recording(sampling, sampling.model)
+            result = replace(sampling, callback=None).along(shortcut, recording.model)
+            paths.append(recording.path(result))
+            return result
+
+        try:
+            with restoring(RandomState(self.random_state.device)):
+                rerun(loop)
+        except Exception as error:
+            if isinstance(error, self.run.host.errors):
+                raise
+            log.warning("Optimized Sigmas: Speed Up could not try its plan.", exc_info=error)
+            return None
+        if len(paths) != 1 or paths[0] is None or not np.isfinite(probes := paths[0].probes).all():
+            return None
+        row = probe.row_count - 1
+        lesson = Lesson.of(self.path, probe, row, probes[:, :-1].reshape(-1, len(probe.rows)))
+        weights = image_weights(lesson, self.run.schedule.flow)
+        missed_by = distance(probes[STATE, -1], self.path.probes[STATE, -1], weights, probe, row)
+        return Tried(lesson=lesson, error=missed_by)

@@ -1,0 +1,1 @@
+"""Speed Up: fits a shortcut to renders that the user has made anyway."""
