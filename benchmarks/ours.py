@@ -19,7 +19,7 @@ from optimized_sigmas.sigmas import (
     sample_unipc,
 )
 
-from .judges.scorebook import Method, Point, Scorebook, core_version
+from .judges.scorebook import FREE_ROOMS, Method, Point, Scorebook, core_version
 from .models.subject import Sampler, Subject
 
 # No score is taken on these seeds, nor on those of later draws.
@@ -33,26 +33,16 @@ def optimized_method(
     return partial(sampler, flow=subject.schedule.flow), sigmas
 
 
-def optimized_point(
-    book: Scorebook, guidance: float, steps: int, seeds: int | None = None
-) -> Point:
-    def render(subject: Subject, used: Sequence[int]) -> Tensor:
-        return subject.render(*optimized_method(subject, steps), used)
-
-    # A released preset never changes, so this score outlives a change to the core.
-    return book.point(guidance, f"optimized at {steps}", render, seeds)
-
-
 def robust_method(subject: Subject, steps: int) -> Method:
     sampler = partial(sample_robust, guidance=subject.guidance)
     return optimized_method(subject, steps, sampler, preset="robust")
 
 
-def robust_point(book: Scorebook, guidance: float, steps: int, seeds: int | None = None) -> Point:
+def robust_point(book: Scorebook, guidance: float, steps: int) -> Point:
     def render(subject: Subject, used: Sequence[int]) -> Tensor:
         return subject.render(*robust_method(subject, steps), used)
 
-    return book.point(guidance, f"{core_version()} robust at {steps}", render, seeds)
+    return book.point(guidance, f"{core_version(FREE_ROOMS)} robust at {steps}", render, dino=True)
 
 
 def calibrate_on(
@@ -68,17 +58,17 @@ def calibrate_on(
 
 @dataclass(frozen=True)
 class Fitting:
-    """What a calibration is fitted on. It may then be scored on something else."""
+    """What a calibration is fitted on. `variant` names a patched constant, for the scores' key."""
 
     steps: int
     guidance: float
     effort: str = "default"
     draw: int = 0
-    size: float = 1.0
+    variant: str = ""
 
     def _fitted(self, book: Scorebook) -> tuple[str, int]:
         def work() -> tuple[str, int]:
-            subject = Subject(book.recipe, self.guidance, self.size)
+            subject = Subject(book.recipe, self.guidance)
             with subject.counting() as rows:
                 fitted = calibrate_on(subject, self.steps, self.effort, self.draw)
             return calibration_to_text(fitted), sum(rows)
@@ -89,12 +79,10 @@ class Fitting:
         """The passes that calibrating took, its check included."""
         return self._fitted(book)[1]
 
-    def point(
-        self, book: Scorebook, seeds: int | None = None, guidance: float | None = None
-    ) -> Point:
+    def point(self, book: Scorebook) -> Point:
         calibration = calibration_from_text(self._fitted(book)[0])
 
         def render(subject: Subject, used: Sequence[int]) -> Tensor:
             return subject.render(calibration.sample, calibration.sigmas, used)
 
-        return book.point(guidance or self.guidance, f"{core_version()} {self}", render, seeds)
+        return book.point(self.guidance, f"{core_version()} {self}", render, dino=not self.variant)

@@ -1,5 +1,6 @@
 """Our lead on the trained models. The seeds are not those that the docs report."""
 
+import ast
 from functools import cache
 
 import numpy as np
@@ -10,9 +11,18 @@ import torch
 from benchmarks.judges.metrics import Features, frechet_distance, score
 from benchmarks.judges.scorebook import Scorebook, converged_method
 from benchmarks.models.subject import Subject
-from benchmarks.models.zoo import REPORTED, WEIGHTS
+from benchmarks.models.zoo import (
+    GUIDANCE_DISTILLED,
+    RECIPES,
+    REPORTED,
+    STEP_DISTILLED,
+    VIDEO,
+    WEIGHTS,
+)
 from benchmarks.ours import calibrate_on, optimized_method
 from benchmarks.peers.stock import default_pair, stock_method
+from benchmarks.tuning.calibration import CANDIDATES, holders
+from tools.hosts import ROOT
 
 SEEDS = range(9000, 9018)
 each_model = pytest.mark.parametrize(
@@ -43,6 +53,42 @@ def test_calibration_beats_our_pair_on_all_three_measures_on_other_classes(subje
     paired, *distances = measure(subject, (result.sample, result.sigmas)).over(uncalibrated)
     assert paired < 1
     assert max(distances) < 0.7
+
+
+def distance(first, second):
+    return float((first - second).square().mean().sqrt())
+
+
+def euler(recipe, guidance, steps):
+    subject = Subject(recipe, guidance)
+    return subject.render(*stock_method(subject, "euler/simple", steps), SEEDS[:4])
+
+
+def test_the_guidance_distilled_model_runs_at_cfg_1_as_its_teacher_does_at_3():
+    teacher = RECIPES[GUIDANCE_DISTILLED.lesson.teacher]
+    guided = euler(teacher, 3, 8)
+    assert distance(euler(GUIDANCE_DISTILLED, 1, 8), guided) < 0.6 * distance(
+        euler(teacher, 1, 8), guided
+    )
+
+
+def test_the_step_distilled_model_is_nearer_its_teachers_long_run_in_8_steps_than_the_teacher():
+    long = euler(GUIDANCE_DISTILLED, 1, 32)
+    assert distance(euler(STEP_DISTILLED, 1, 8), long) < 0.8 * distance(
+        euler(GUIDANCE_DISTILLED, 1, 8), long
+    )
+
+
+def test_the_tools_import_nothing_from_the_benchmarks():
+    for path in (ROOT / "tools").rglob("*.py"):
+        for statement in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(statement, ast.Import | ast.ImportFrom):
+                assert "benchmarks" not in ast.unparse(statement), path
+
+
+@pytest.mark.parametrize("name", CANDIDATES)
+def test_the_sweep_finds_each_constant_and_tries_its_present_value(name):
+    assert getattr(holders(name)[0], name) in CANDIDATES[name]
 
 
 def test_the_frechet_distance_is_the_textbooks():

@@ -22,15 +22,15 @@ from tools.hosts import ROOT
 
 from ..models.subject import Sampler, Subject
 from ..models.zoo import WEIGHTS, Recipe
-from .metrics import RESAMPLES, Features, Score, score
+from .metrics import Features, Score, score
 
+SCORES = ROOT / "output" / "benchmark"
 CONVERGED_STEPS = 160
 # The published checkpoint costs a hundred times as much a call.
 PUBLISHED_CONVERGED_STEPS = 60
-# The rooms of the core that the free pair's and a calibration's images depend on.
-_ROOMS = ("noise", "solvers", "steps", "learning", "calibrating")
-# Fewer seeds only pick what is worth scoring in full, so the costly measures are left out.
-_FULL_SCORE_SEEDS = 9
+# The rooms of the core that the free pair's images depend on, and a calibration's.
+FREE_ROOMS = ("noise", "solvers", "steps")
+_CALIBRATED_ROOMS = (*FREE_ROOMS, "learning", "calibrating")
 Method = tuple[Sampler, Tensor]
 Render = Callable[[Subject, Sequence[int]], Tensor]
 
@@ -48,9 +48,9 @@ def _digest(paths: Iterable[Path]) -> str:
 
 
 @cache
-def core_version() -> str:
+def core_version(rooms: tuple[str, ...] = _CALIBRATED_ROOMS) -> str:
     """Part of the key of our own scores, so that a change to the core redoes those alone."""
-    return _digest(path for room in _ROOMS for path in (ROOT / "sigmas" / room).glob("*.py"))
+    return _digest(path for room in rooms for path in (ROOT / "sigmas" / room).glob("*.py"))
 
 
 def converged_method(subject: Subject, steps: int | None = None) -> Method:
@@ -100,34 +100,28 @@ class Scorebook:
 
     def converged(self, guidance: float) -> Features:
         if guidance not in self._converged:
-            subject = Subject(self.recipe, guidance)
+            subject = Subject(self.recipe.ideal, guidance)
             images = self.remember_images(
-                f"converged-{CONVERGED_STEPS}-guidance{guidance:g}",
+                f"converged-guidance{guidance:g}",
                 lambda: subject.render(*converged_method(subject), self.seeds),
             )
             self._converged[guidance] = Features.of(images)
         return self._converged[guidance]
 
-    def score(
-        self, guidance: float, name: str, method: Callable[[], Method], seeds: int | None = None
-    ) -> Score:
-        used = self.seeds[:seeds]
-
-        def work() -> list[list[float]]:
-            images = Subject(self.recipe, guidance).render(*method(), used)
-            found = score(images, self.converged(guidance), RESAMPLES if len(used) > 20 else 0)
-            return [found.values, found.errors]
-
-        return Score(*self.remember(f"guidance {guidance:g}, {len(used)} seeds, {name}", work))
-
-    def point(self, guidance: float, name: str, render: Render, seeds: int | None = None) -> Point:
+    def point(
+        self,
+        guidance: float,
+        name: str,
+        render: Render,
+        seeds: int | None = None,
+        dino: bool = False,
+    ) -> Point:
         used, subject = self.seeds[:seeds], Subject(self.recipe, guidance)
 
         def work() -> tuple[float, list[float], list[float]]:
             with subject.counting() as rows:
                 images = render(subject, used)
-            full = len(used) >= _FULL_SCORE_SEEDS
-            found = score(images, self.converged(guidance), RESAMPLES * full, dino=full)
+            found = score(images, self.converged(guidance), dino=dino)
             return sum(rows) / len(used), found.values, found.errors
 
         passes, *found = self.remember(f"guidance {guidance:g}, {len(used)} seeds: {name}", work)

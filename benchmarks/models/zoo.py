@@ -61,6 +61,15 @@ class Recipe:
         return self.name == checkpoint.NAME
 
     @property
+    def distilled_steps(self) -> int | None:
+        return self.lesson.steps if self.lesson else None
+
+    @property
+    def ideal(self) -> Recipe:
+        """Whose long run the images should match. A step-distilled model has no useful one."""
+        return RECIPES[self.lesson.teacher] if self.lesson and self.lesson.steps else self
+
+    @property
     def worded(self) -> bool:
         return self.data in ("scenes", "clips")
 

@@ -36,7 +36,7 @@ def with_intervals(score: Score) -> str:
 def ratios(values: Iterable[float], limits: Sequence[float] = ()) -> str:
     """A ratio above its limit is a loss or a missed target, and is set in bold."""
     pairs = zip(values, chain(limits, repeat(np.inf)), strict=False)
-    return " / ".join(f"**{v:.2f}**" if v > limit else f"{v:.2f}" for v, limit in pairs)
+    return "/".join(f"**{v:.2f}**" if v > limit else f"{v:.2f}" for v, limit in pairs)
 
 
 def geometric_mean(rows: Iterable[np.ndarray]) -> np.ndarray:

@@ -10,7 +10,7 @@ from ..checks import Floats, Numbers, check_sigmas
 from .noise_schedule import NoiseSchedule, to_lambda
 
 # The objective is ill-posed as λ₀ → −∞, so these models are optimised on a clamped range.
-# docs/benchmarks.md has the measurements. The flow range is for shift 1.
+# benchmarks/tuning/defaults.py chooses it. The flow range is for shift 1.
 FLOW_RANGE = (-4.5, 6.0)
 ZERO_TERMINAL_SNR_RANGE = (-4.5, 6.0)
 # A run that starts near or past the clamped end still gets this much λ, if the model has it.

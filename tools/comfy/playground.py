@@ -13,6 +13,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from tools import checkpoint
 from tools.hosts import ROOT
 
 from .server import ComfyServer
@@ -26,6 +27,10 @@ _NOTE = (
     "This copy runs on a 32-pixel model. It knows the words airplane, car, bird, cat, deer, dog, "
     "frog, horse, ship and truck.\n\n"
 )
+_REAL_NOTE = f"This copy runs on {checkpoint.REPOSITORY}, which reads no prompt.\n\n"
+REAL_WORKFLOW = "Real checkpoint"
+# Among KSampler's widgets.
+_CFG = 3
 
 
 def with_small_model(workflow: dict[str, Any]) -> dict[str, Any]:
@@ -40,6 +45,19 @@ def with_small_model(workflow: dict[str, Any]) -> dict[str, Any]:
             values[0] = ""
         elif node["type"] == "Note":
             values[0] = _NOTE + values[0]
+    return workflow
+
+
+def with_real_checkpoint(workflow: dict[str, Any]) -> dict[str, Any]:
+    """Changes a workflow that has the small model. A negative prompt would only double the wait."""
+    for node in workflow["nodes"]:
+        values = node.get("widgets_values")
+        if node["type"] == "SmallCheckpoint":
+            values[0] = checkpoint.NAME
+        elif node["type"] == "KSampler":
+            values[_CFG] = 1
+        elif node["type"] == "Note":
+            values[0] = values[0].replace(_NOTE, _REAL_NOTE)
     return workflow
 
 
@@ -65,6 +83,10 @@ def playground(folder: Path, settings: Mapping[str, object], port: int = 0) -> C
         if "CheckpointLoaderSimple" in text and not (workflows / example.name).exists():
             (workflows / example.name).write_text(small)
 
+    if not (path := workflows / f"{REAL_WORKFLOW}.json").exists():
+        start = json.loads((templates / "start.json").read_text())
+        path.write_text(json.dumps(with_real_checkpoint(start)))
+
     # The picture that every ComfyUI comes with, and that two examples load.
     shutil.copy(server.tree.path / "input" / "example.png", folder / "input")
     if not (path := workflows.parent / "comfy.settings.json").exists():
@@ -78,6 +100,11 @@ def main() -> None:
     parser.add_argument("--no-browser", action="store_true", help="only print the address")
     arguments = parser.parse_args()
     server = playground(ROOT / "output" / "comfyui", {}, arguments.port)
+    try:
+        checkpoint.download()
+        real = f'"{REAL_WORKFLOW}" there runs {checkpoint.REPOSITORY}.'
+    except checkpoint.DownloadError as error:
+        real = f'{error}\nAll but "{REAL_WORKFLOW}" run without it.'
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     print("Starting ComfyUI...", flush=True)
     try:
@@ -85,6 +112,7 @@ def main() -> None:
             print(
                 f"Open {server.url}{START} and press Run.\n"
                 "The Workflows sidebar (key W) has the other examples on the same model.\n"
+                f"{real}\n"
                 f"Images, calibrations and server.log are in {server.folder}. Ctrl+C stops.",
                 flush=True,
             )

@@ -20,6 +20,7 @@ from tools.hosts import CURRENT, PLACEHOLDERS, ROOT, Tree
 
 Workflow = dict[str, Any]
 Found = TypeVar("Found")
+_PATIENCE = 240
 
 # Runs in the server. It loads packages by path, as the checkout must stay off ComfyUI's sys.path.
 _LOADER = f"""import importlib.util, sys
@@ -38,7 +39,7 @@ def node(kind: str, **inputs: Any) -> dict[str, Any]:
     return {"class_type": kind, "inputs": inputs}
 
 
-def wait_for(probe: Callable[[], Found | None], what: str, seconds: float = 240) -> Found:
+def wait_for(probe: Callable[[], Found | None], what: str, seconds: float = _PATIENCE) -> Found:
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
         if found := probe():
@@ -55,6 +56,8 @@ class ComfyServer:
     ) -> None:
         self.folder, self.tree, self.port = folder, tree, port
         self.arguments = ["--cpu", "--disable-api-nodes", "--database-url=sqlite:///:memory:"]
+        # The small models gain nothing from a second thread.
+        self.environment = {"OMP_NUM_THREADS": "1"}
         self.packs = folder / "custom_nodes"
         self.packs.mkdir(parents=True, exist_ok=True)
         if pack is not None:
@@ -71,7 +74,7 @@ class ComfyServer:
         self.url = f"http://127.0.0.1:{port}"
         command = [sys.executable, "main.py", "--listen=127.0.0.1", f"--port={port}"]
         command += [f"--base-directory={self.folder}", *self.arguments]
-        environment = os.environ | {"PYTHONPATH": str(PLACEHOLDERS), "OMP_NUM_THREADS": "1"}
+        environment = os.environ | self.environment | {"PYTHONPATH": str(PLACEHOLDERS)}
         environment.pop("OPTIMIZED_SIGMAS_CACHE", None)
         with (self.folder / "server.log").open("w") as log:
             self.process = subprocess.Popen(
@@ -111,9 +114,11 @@ class ComfyServer:
             raise WorkflowError(json.dumps(answer["node_errors"]))
         return answer["prompt_id"]
 
-    def finish(self, job: str) -> dict[str, Any]:
+    def finish(self, job: str, seconds: float = _PATIENCE) -> dict[str, Any]:
         """The outputs by node id. Raises WorkflowError if the job failed or was cancelled."""
-        history = wait_for(lambda: self.request(f"/history/{job}").get(job), "the workflow")
+        history = wait_for(
+            lambda: self.request(f"/history/{job}").get(job), "the workflow", seconds
+        )
         for event, details in history["status"]["messages"]:
             if event in ("execution_error", "execution_interrupted"):
                 raise WorkflowError(details.get("exception_message", event))

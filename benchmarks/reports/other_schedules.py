@@ -11,7 +11,7 @@ from optimized_sigmas.sigmas.noise.noise_schedule import to_lambda
 from tools.hosts import ROOT
 
 from ..peers.stock import table_sigmas
-from ..reports.tables import table
+from .tables import table
 
 PICTURE = ROOT / "docs" / "images" / "published-schedules.png"
 # Tong et al. (2025), for Stable Diffusion 1.5 at 7 steps, as times. Second-hand: these are from
@@ -46,7 +46,8 @@ def _lambdas(model: str, name: str | None, steps: int) -> dict[str, Floats]:
     return {key: to_lambda(each[1:steps].tolist(), schedule.flow) for key, each in sigmas.items()}
 
 
-def published() -> str:
+def other_schedules(_: object) -> str:
+    """Runs no model, so it needs no cell."""
     figure, rows = Figure(figsize=(10, 6), layout="constrained"), []
     for axes, (title, model, name, steps) in zip(
         figure.subplots(2, 3).flat, SCHEDULES, strict=True
@@ -58,10 +59,7 @@ def published() -> str:
         axes.locator_params(axis="x", integer=True)
         theirs = curves.pop("published")
         apart = (np.sqrt(np.mean((ours - theirs) ** 2)) for ours in curves.values())
-        offsets = curves["robust"] - theirs
-        parts = f"{offsets.mean():+.2f}", f"{offsets.std():.2f}"
-        rows.append([title, steps, *(f"{distance:.2f}" for distance in apart), *parts])
+        rows.append([title, steps, *(f"{distance:.2f}" for distance in apart)])
     figure.axes[0].legend()
     figure.savefig(PICTURE, dpi=90)
-    columns = "`robust`", "`paper`", "`simple`", "`robust`: mean offset", "the rest"
-    return table(["published schedule", "steps", *columns], rows)
+    return table(["published schedule", "steps", "`robust`", "`paper`", "`simple`"], rows)

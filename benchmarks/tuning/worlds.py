@@ -24,7 +24,7 @@ from ..models.networks import CLASSES
 from ..models.zoo import RECIPES, load_autoencoder, load_unet
 
 SEEDS = 32
-FOLDER = ROOT / "output" / "free"
+FOLDER = ROOT / "output" / "tuning"
 _TRAINED_ON = {"eps": "sd15", "v": "sdxl_ztsnr"}
 _unet, _autoencoder, named = cache(load_unet), cache(load_autoencoder), cache(NoiseSchedule.named)
 

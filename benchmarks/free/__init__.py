@@ -1,1 +1,0 @@
-"""The free choice: fitting its constants, and measuring it."""

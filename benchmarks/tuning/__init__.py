@@ -1,0 +1,1 @@
+"""The scripts behind the tuned constants. They run the tuning models alone."""
