@@ -4,52 +4,103 @@ import importlib.util
 import json
 import os
 import re
-import runpy
+import shlex
 import shutil
 import subprocess
 import sys
-import zipfile
 from importlib.metadata import requires
+from textwrap import dedent
 
 import pytest
 from packaging.requirements import Requirement
 
 import install
-from tools.hosts import OLDEST, ROOT
+from tools.hosts import OLDEST, PLACEHOLDERS, ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PYTHON_BLOCK = re.compile(r"^( *)```(?:python|py)\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 
 
-def test_the_wheel_holds_the_core_and_no_weights_and_runs_outside_the_checkout(tmp_path):
-    unbuilt = shutil.ignore_patterns(".*", "output", "build", "*.egg-info", "__pycache__")
-    source = shutil.copytree(ROOT, tmp_path / "source", ignore=unbuilt)
+def tracked(*flags):
+    listed = subprocess.check_output(["git", "ls-files", "-zc", *flags], cwd=ROOT, text=True)
+    return {name for name in listed.split("\0") if (ROOT / name).is_file()}
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """Where pip installed the wheel that it built from a git URL."""
+    folder = tmp_path_factory.mktemp("installed")
+    for name in tracked("--others", "--exclude-standard"):
+        (folder / "source" / name).parent.mkdir(parents=True, exist_ok=True)
+        content = b"" if name.endswith(".safetensors") else (ROOT / name).read_bytes()  # for speed
+        (folder / "source" / name).write_bytes(content)
+    git = ["git", "-C", folder / "source", "-c", "user.name=test", "-c", "user.email=test@invalid"]
+    for step in (["init", "-q"], ["add", "."], ["commit", "-qm", "Test", "--no-gpg-sign"]):
+        subprocess.run([*git, *step], check=True)
     pip = [sys.executable, "-m", "pip", "-q"]
-    subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, source], check=True)
-    (wheel,) = tmp_path.glob("*.whl")
-    with zipfile.ZipFile(wheel) as archive:
-        names = set(archive.namelist())
-        archive.extractall(tmp_path / "site")
+    url = f"git+{(folder / 'source').as_uri()}"
+    subprocess.run([*pip, "wheel", "--no-deps", "-w", folder, url], check=True)
+    (wheel,) = folder.glob("*.whl")
+    flags = ["--no-deps", "--no-compile", f"--target={folder / 'site'}"]
+    subprocess.run([*pip, "install", *flags, wheel], check=True)
+    return folder / "site"
+
+
+def run_outside(site, folder, *arguments):
+    """Our test torch has no torchvision, which k-diffusion imports and the example never calls."""
+    paths = os.pathsep.join(map(str, [site, PLACEHOLDERS]))
+    environment = os.environ | {
+        "PYTHONPATH": paths,
+        "OPTIMIZED_SIGMAS_CACHE": str(folder / "cache"),
+    }
+    return subprocess.check_output(
+        [sys.executable, *arguments], cwd=folder, env=environment, text=True
+    )
+
+
+def test_the_wheel_holds_every_module_and_no_weights_or_tests(site):
+    names = {path.relative_to(site).as_posix() for path in site.rglob("*")}
     folders = ("commands", "nodes", "sd_webui", "sigmas")
     paths = (path for folder in folders for path in (ROOT / folder).rglob("*.py"))
-    modules = {path.relative_to(ROOT).as_posix() for path in paths}
-    assert {f"optimized_sigmas/{module}" for module in modules} <= names
-    assert not [name for name in names if "safetensors" in name or "tests/" in name]
+    assert {f"optimized_sigmas/{path.relative_to(ROOT).as_posix()}" for path in paths} <= names
+    assert not [name for name in names if "safetensors" in name or "tests" in name]
 
-    script = (
-        "import sys; from optimized_sigmas.commands import cli; assert 'site' in cli.__file__;"
-        "cli.main(); assert not {'comfy', 'modules', 'k_diffusion'} & set(sys.modules)"
-    )
-    printed = subprocess.check_output(
-        [sys.executable, "-c", script, "schedule", "flux", "--steps=4", "--json"],
-        cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
-    )
-    assert len(json.loads(printed)["sigmas"]) == 5
+
+# One process for all, since each would spend seconds on importing torch.
+MANUAL = """
+import json, runpy, sys
+import optimized_sigmas
+site, blocks, commands = json.loads(sys.argv[1])
+assert optimized_sigmas.__file__.startswith(site)
+for block in blocks:
+    exec(block, {"__name__": "__main__"})
+for sys.argv in commands:
+    try:
+        runpy.run_path(f"{site}/bin/{sys.argv[0]}", run_name="__main__")
+    except SystemExit as end:
+        assert not end.code, sys.argv
+assert not {"comfy", "modules", "k_diffusion"} & set(sys.modules)
+"""
+
+
+def test_the_installed_package_runs_the_manuals_examples(site, tmp_path):
+    text = "\n".join(page.read_text("utf-8") for page in PAGES)
+    blocks = [dedent(block[2]) for block in PYTHON_BLOCK.finditer(text)]
+    lines = re.findall(r"^ *(optimized-sigmas (?:schedule|plot|cache list).*)", text, re.MULTILINE)
+    commands = [shlex.split(line, comments=True) for line in lines]
+    assert blocks and {"schedule", "plot"} <= {command[1] for command in commands}
+    (tmp_path / "theirs.txt").write_text("1, 0.8, 0.45, 0")
+    run_outside(site, tmp_path, "-c", MANUAL, json.dumps([str(site), blocks, commands]))
+    assert list(tmp_path.glob("*.png"))
+
+
+def test_the_k_diffusion_example_shows_a_gain(site, tmp_path):
+    printed = run_outside(site, tmp_path, ROOT / "examples" / "k_diffusion_model.py")
+    euler, optimized, calibrated = (float(line.split()[4]) for line in printed.splitlines()[-3:])
+    assert calibrated < optimized < euler
 
 
 def test_the_registrys_archive_runs_no_installer_or_eval_and_works_under_any_name(tmp_path):
-    def tracked(*flags):
-        listed = subprocess.check_output(["git", "ls-files", "-zc", *flags], cwd=ROOT, text=True)
-        return set(listed.split("\0")) - {""}
-
     archive = tmp_path / "Optimized Sigmas-1.0"
     for name in tracked() - tracked("--ignored", "--exclude-from=.comfyignore"):
         (archive / name).parent.mkdir(parents=True, exist_ok=True)
@@ -89,11 +140,3 @@ def test_install_asks_pip_for_what_is_missing_and_never_for_torch(monkeypatch, a
     assert install.main() == 0
     held = f"numpy=={importlib.import_module('numpy').__version__}"
     assert commands == ([["install", "scipy", held]] if absent else [])
-
-
-def test_the_k_diffusion_example_shows_a_gain(capsys):
-    importlib.import_module("support.kdiffusion")
-    runpy.run_path(str(ROOT / "examples" / "k_diffusion_model.py"))
-    lines = capsys.readouterr().out.splitlines()[-3:]
-    euler, optimized, calibrated = (float(line.split()[4]) for line in lines)
-    assert calibrated < optimized < euler

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 import shutil
 import subprocess
@@ -65,7 +66,8 @@ OLDEST = Tree(
 
 
 def pip(*arguments: str | Path) -> None:
-    subprocess.run([sys.executable, "-m", "pip", "--quiet", *map(str, arguments)], check=True)
+    command = [sys.executable, "-m", "pip", "--disable-pip-version-check", *map(str, arguments)]
+    subprocess.run(command, check=True)
 
 
 def unpack(tree: Tree) -> None:
@@ -91,6 +93,13 @@ def comfy_requirements() -> list[str]:
     return [name.string for name in names if name and name.group() not in UNNEEDED]
 
 
+def k_diffusion_requirements() -> list[str]:
+    """Our extra, and those of its libraries whose own requirements would replace torch or numpy."""
+    line = re.search(r"^k-diffusion = (.*)", (ROOT / "pyproject.toml").read_text("utf-8"), re.M)
+    assert line
+    return [*json.loads(line[1]), "clean-fid", "clip-anytorch", "dctorch"]
+
+
 def write_placeholders() -> None:
     PLACEHOLDERS.mkdir(exist_ok=True)
     for package, modules in IMPORTED_BUT_UNUSED.items():
@@ -104,12 +113,15 @@ def write_placeholders() -> None:
 
 
 def main() -> None:
+    print("\n[1/4] Fetching ComfyUI.", flush=True)
     unpack(CURRENT)
     unpack(OLDEST)
+    print("\n[2/4] Installing torch and ComfyUI's libraries. This is the long part.", flush=True)
     pip("install", "-r", ROOT / "tools" / "requirements.txt", *comfy_requirements())
-    # Its dependencies serve training, and would replace torch.
-    pip("install", "--no-deps", "k-diffusion==0.1.1.post1")
+    print("\n[3/4] Installing this pack.", flush=True)
     pip("install", "--editable", ROOT)
+    print("\n[4/4] Installing k-diffusion.", flush=True)
+    pip("install", "--no-deps", *k_diffusion_requirements())
     write_placeholders()
 
 

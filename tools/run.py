@@ -1,7 +1,7 @@
 """Sets up .venv and the test ComfyUI if needed, then runs a task in them.
 
 python tools/run.py comfyui      open a ComfyUI with a small model and a working graph
-python tools/run.py demo         draw output/demo.png with a small trained model
+python tools/run.py demo         draw output/demo.png with google/ddpm-cifar10-32, a download
 python tools/run.py test [...]   run the tests; arguments go to pytest
 python tools/run.py lint         ruff and mypy
 python tools/run.py quality      the quality benchmark; see --help
@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -34,13 +35,23 @@ WHOLE_SUITE = "--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile", "--n
 
 
 def python(*arguments: str | Path, cwd: str | Path = ROOT) -> None:
+    """Ends only after the task, which needs time to stop its servers."""
+    stopped = []
+
+    def pass_on(number: int, _: object) -> None:
+        stopped.append(number)
+        # As Ctrl+C, which every task cleans up after. A terminal has sent that one itself.
+        if number != signal.SIGINT:
+            task.send_signal(signal.SIGINT)
+
+    # Before the task starts: it would inherit the ignored Ctrl+C of a background job.
+    signal.signal(signal.SIGINT, pass_on)
     with subprocess.Popen([PYTHON, *arguments], cwd=cwd) as task:
-        try:
-            status = task.wait()
-        except KeyboardInterrupt:  # the task got it too, and needs time to stop its server
-            status = task.wait()
-    if status:
-        sys.exit(status)
+        for name in ("SIGTERM", "SIGHUP") if os.name != "nt" else ():
+            if signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:  # as under nohup
+                signal.signal(getattr(signal, name), pass_on)
+    if stopped or task.returncode:
+        sys.exit(128 + stopped[0] if stopped else task.returncode)
 
 
 def set_up() -> None:
