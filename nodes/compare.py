@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from typing import Any
 
 import comfy.samplers
@@ -12,7 +13,7 @@ from ..sigmas.hosting import (
     MAX_STEPS,
     Score,
     adds_noise,
-    images_to_repay,
+    comparison_sheet,
     moved_to,
     optimized_from,
     reference_sigmas,
@@ -22,12 +23,12 @@ from ..sigmas.hosting import (
 from . import host, inputs
 from .calibration import calibration_of
 from .meter import Reading, SeededNoise, metered_run, sampler_name
+from .pictures import shown
 from .samplers import sample_optimized
 
 
 class CompareSamplers:
     DESCRIPTION = "Runs your sampler, ours and a long reference from one seed, and measures them."
-    CATEGORY = inputs.CATEGORY
     SEARCH_ALIASES = inputs.aliases("compare", "benchmark", "test")
     FUNCTION = "compare"
     RETURN_TYPES = ("LATENT", "LATENT", "LATENT", "STRING")
@@ -45,7 +46,10 @@ class CompareSamplers:
                 "latent": inputs.link("LATENT", "The latent that all three runs start from."),
                 "seed": inputs.integer(0, 0, 2**64 - 1, "The noise that all three runs share."),
                 "our_steps": inputs.integer(
-                    6, 1, MAX_STEPS, "Our steps, unless our_sigmas or a calibration brings its own."
+                    inputs.DEFAULT_STEPS,
+                    1,
+                    MAX_STEPS,
+                    f"Unless our_sigmas or a calibration brings its own. {inputs.STEPS_ADVICE}",
                 ),
                 "reference_steps": inputs.integer(60, 10, 1000, "The length of the reference run."),
             },
@@ -54,6 +58,7 @@ class CompareSamplers:
                     "SAMPLER", "KSamplerSelect on calibrated, or Calibrate Sampler; else UniPC."
                 ),
                 "our_sigmas": inputs.link("SIGMAS", "Such as calibrated ones; else optimized."),
+                "vae": inputs.link("VAE", "Shows the images and their differences on this node."),
             },
         }
 
@@ -68,7 +73,8 @@ class CompareSamplers:
         reference_steps: int,
         our_sampler: Any = None,
         our_sigmas: Tensor | None = None,
-    ) -> tuple[Any, ...]:
+        vae: Any = None,
+    ) -> dict[str, Any]:
         schedule = host.noise_schedule(host.sampling_of(guider.model_patcher))
         _check_whole_run("sigmas", sigmas)
         fitted, notes = calibration_of(our_sampler), []
@@ -98,6 +104,8 @@ class CompareSamplers:
             "ours": (our_sampler or unipc, our_sigmas),
             "reference": (unipc, reference_sigmas(schedule, float(sigmas[0]), reference_steps)),
         }
+        # Untimed. A first call also loads or compiles the model, which is no sampler's cost.
+        metered_run(SeededNoise(seed), guider, unipc, sigmas[[0, -1]], latent)
         latents, readings = {}, {}
         for name, method in methods.items():
             latents[name], _, readings[name] = metered_run(
@@ -105,7 +113,8 @@ class CompareSamplers:
             )
         report = _report(latents, readings, notes)
         host.tell(report.splitlines()[-1])
-        return *latents.values(), report
+        ui = shown(_sheet(vae, latents, readings)) if vae else {}
+        return {"ui": ui, "result": (*latents.values(), report)}
 
 
 def _moved(name: str, old: float, new: float, like: str) -> str:
@@ -115,6 +124,16 @@ def _moved(name: str, old: float, new: float, like: str) -> str:
 def _parts(latent: dict[str, Any]) -> list[Tensor]:
     samples = latent["samples"]
     return list(samples.unbind()) if samples.is_nested else [samples]
+
+
+def _sheet(vae: Any, latents: dict[str, Any], readings: dict[str, Reading]) -> Any:
+    """Of a batch or video, the middle image."""
+    decoder, images = sys.modules["nodes"].NODE_CLASS_MAPPINGS["VAEDecode"](), {}
+    for name, reading in readings.items():
+        frames = decoder.decode(vae, latents[name])[0]
+        caption = f"{name.capitalize()}\n{reading.passes:.4g} passes, {reading.seconds:.2f} s"
+        images[caption] = frames[len(frames) // 2, ..., :3].float().cpu().numpy()
+    return comparison_sheet(images, "the reference")
 
 
 def _report(latents: dict[str, Any], readings: dict[str, Reading], notes: list[str]) -> str:
@@ -130,12 +149,10 @@ def _report(latents: dict[str, Any], readings: dict[str, Reading], notes: list[s
     ]
     ours = readings["ours"]
     sentence = verdict(scores["ours"], scores["yours"], "yours")
+    sentence += f", {ours.seconds:.2f} s against {readings['yours'].seconds:.2f}"
     if cost := ours.calibration_passes or ours.stored_calibration_passes:
         when = f"{ours.calibration_seconds:.0f} s" if ours.calibration_passes else "made earlier"
-        lines.append(f"calibration: {cost:.0f} passes, {when}, not counted above")
-        sentence += f", after a calibration of {cost:.0f} passes"
-        if images := images_to_repay(cost, scores["ours"], scores["yours"]):
-            sentence += f" that is repaid by image {images}"
+        lines.append(f"calibration: {cost:.0f} passes, {when}, not counted above. {ours.pay_off}")
     return "\n".join([*lines, *ours.warnings, *notes, f"{sentence}."])
 
 

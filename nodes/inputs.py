@@ -8,6 +8,8 @@ from typing import Any
 from ..sigmas.hosting import MAX_STEPS
 
 CATEGORY = "sampling/optimized sigmas"
+DEFAULT_STEPS = 8
+STEPS_ADVICE = f"Start at {DEFAULT_STEPS}, and raise it if the image falls short."
 
 Input = tuple[Any, dict[str, Any]]
 Inputs = dict[str, dict[str, Input]]
@@ -39,8 +41,8 @@ def text(default: str, tooltip: str, *, multiline: bool = False) -> Input:
     return "STRING", {"default": default, "multiline": multiline, "tooltip": tooltip}
 
 
-def steps(default: int, highest: int = MAX_STEPS) -> Input:
-    return integer(default, 1, highest, "The number of model calls for each image.")
+def steps(default: int = DEFAULT_STEPS, highest: int = MAX_STEPS) -> Input:
+    return integer(default, 1, highest, f"One model call each. {STEPS_ADVICE}")
 
 
 def denoise() -> Input:

@@ -27,7 +27,6 @@ def _stock(name: str) -> Any:
 
 
 class _Helper:
-    CATEGORY = f"{inputs.CATEGORY}/measure"
     FUNCTION = "run"
     DEV_ONLY = True
     SEARCH_ALIASES = inputs.aliases("measure")
@@ -134,6 +133,7 @@ class MeasureRun(_Helper):
             "calibration_seconds": reading.calibration_seconds,
             "stored_calibration_passes": reading.stored_calibration_passes,
             "warnings": reading.warnings,
+            "pay_off": reading.pay_off,
         }
         return {"ui": {"measured": [facts]}, "result": tuple(latents)}
 

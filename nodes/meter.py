@@ -38,6 +38,10 @@ class Reading:
         """What the calibration that ran had cost, by its own report."""
         return self.calibration.report.cost_passes if self.calibration else 0
 
+    @property
+    def pay_off(self) -> str:
+        return self.calibration.report.pay_off if self.calibration else ""
+
 
 @dataclass(frozen=True)
 class SeededNoise:

@@ -38,7 +38,7 @@ def _step_inputs() -> dict[str, inputs.Input]:
         "need Optimized Sampler."
     )
     return {
-        "steps": inputs.steps(8),
+        "steps": inputs.steps(),
         "denoise": inputs.denoise(),
         "preset": inputs.choice(PRESETS, presets, default=ROBUST),
     }
@@ -57,7 +57,6 @@ def _sigmas(
 class OptimizedSigmas:
     DESCRIPTION = "Time steps for few-step sampling, placed for this model's noise schedule."
     SEARCH_ALIASES = inputs.aliases("timesteps", "few steps", "robust", "align your steps")
-    CATEGORY = inputs.CATEGORY
     FUNCTION = "optimize"
     RETURN_TYPES: tuple[str, ...] = ("SIGMAS",)
 
@@ -90,7 +89,6 @@ class OptimizedSigmas:
 class FamilySigmas:
     DESCRIPTION = "Optimized sigmas for a named model family, for packs that have no MODEL to link."
     SEARCH_ALIASES = inputs.aliases("no model", "wrapper", "shift", "wan", "flux")
-    CATEGORY = inputs.CATEGORY
     FUNCTION = "optimize"
     RETURN_TYPES = ("SIGMAS",)
 
@@ -152,7 +150,6 @@ class TwoModelSigmas(OptimizedSigmas):
 class SigmasOptions:
     DESCRIPTION = "The paper's knobs, for Optimized Sigmas. The defaults are the preset `paper`."
     SEARCH_ALIASES = inputs.aliases("paper", "objective", "advanced")
-    CATEGORY = inputs.CATEGORY
     FUNCTION = "collect"
     RETURN_TYPES = (OPTIONS,)
     RETURN_NAMES = ("options",)
@@ -188,7 +185,6 @@ class OptimizedSampler:
         "Our robust solver, UniPC, DPM-Solver++ or SciRE-Solver, at one model call a step."
     )
     SEARCH_ALIASES = inputs.aliases("sampler", "solver", "unipc", "dpm++", "robust")
-    CATEGORY = inputs.CATEGORY
     FUNCTION = "build"
     RETURN_TYPES = ("SAMPLER",)
 

@@ -20,7 +20,6 @@ def are_flow(model: Any, *sigmas: Tensor) -> bool:
 class ResampleSigmas:
     DESCRIPTION = "The same curve of sigmas at another step count, between the same ends."
     SEARCH_ALIASES = inputs.aliases("interpolate", "resize", "stretch")
-    CATEGORY = inputs.CATEGORY
     FUNCTION = "resample"
     RETURN_TYPES = ("SIGMAS",)
 
@@ -29,7 +28,7 @@ class ResampleSigmas:
         return {
             "required": {
                 "sigmas": inputs.link("SIGMAS", "Sigmas from any node."),
-                "steps": inputs.steps(8),
+                "steps": inputs.steps(),
             },
             "optional": {
                 "model": inputs.link("MODEL", "Tells a flow model whose sigmas start below 1.")

@@ -17,7 +17,6 @@ def _noise_schedule(model: Any) -> NoiseSchedule | None:
 class SigmasToText:
     DESCRIPTION = "Writes sigmas for other packs, diffusers or a forum post."
     SEARCH_ALIASES = inputs.aliases("export", "string", "diffusers", "timesteps")
-    CATEGORY = inputs.CATEGORY
     FUNCTION = "write"
     RETURN_TYPES = ("STRING",)
     RETURN_NAMES = ("text",)
@@ -46,7 +45,6 @@ class SigmasToText:
 class SigmasFromText:
     DESCRIPTION = "Reads sigmas or timesteps from a list, a printed tensor, a log line or a table."
     SEARCH_ALIASES = inputs.aliases("custom", "manual", "paste", "timesteps", "import")
-    CATEGORY = inputs.CATEGORY
     FUNCTION = "read"
     RETURN_TYPES = ("SIGMAS",)
 

@@ -31,6 +31,7 @@ class Stage:
     calibration_seconds: float
     stored_calibration_passes: float
     warnings: list[str]
+    pay_off: str = ""
 
     @property
     def steps(self) -> int:

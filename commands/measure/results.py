@@ -6,7 +6,7 @@ import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from ...sigmas.hosting import LEVEL, Score, adds_noise, images_to_repay, verdict
+from ...sigmas.hosting import LEVEL, Score, adds_noise, verdict
 from .errors import pixel_error, structure_error
 from .methods import YOURS, Method
 from .renders import Render, Stage
@@ -77,7 +77,7 @@ def verdicts(results: Sequence[Result]) -> dict[str, list[str]]:
         if ours.method.kind in ("calibrated", "optimized"):
             rivals = rivals_of(ours, results)
             lines = [_against(ours, rival) for rival in rivals]
-            found[ours.method.name] = [*lines, *_calibration(ours, rivals[0]), *_warnings(ours)]
+            found[ours.method.name] = [*lines, *_calibration(ours), *_warnings(ours)]
     return found
 
 
@@ -120,15 +120,14 @@ def _against(ours: Result, rival: Result) -> str:
     )
 
 
-def _calibration(ours: Result, yours: Result) -> Iterator[str]:
+def _calibration(ours: Result) -> Iterator[str]:
     passes = sum(stage.calibration_passes for stage in ours.stages)
     seconds = sum(stage.calibration_seconds for stage in ours.stages)
     stored = sum(stage.stored_calibration_passes for stage in ours.renders[0].stages.values())
     if cost := max(passes, stored):
         spent = f"and {seconds:.0f} s" if passes >= stored else "when it was stored"
-        images = images_to_repay(cost, ours.score, yours.score)
-        payoff = f"It is repaid by image {images}" if images else "That is never repaid"
-        yield f"Calibration took {cost:.0f} passes {spent}. {payoff} against your settings."
+        pay_offs = dict.fromkeys(stage.pay_off for stage in ours.renders[0].stages.values())
+        yield " ".join([f"Calibration took {cost:.0f} passes {spent}.", *pay_offs]).strip()
 
 
 def _warnings(result: Result) -> list[str]:

@@ -18,7 +18,8 @@ Widget = tuple[str, str, dict[str, Any]]
 
 def widget_values(saved: object, definition: Mapping[str, Any], linked: set[str]) -> dict[str, Any]:
     """Raises ValueError if the values do not fit, as when a pack's script adds a widget."""
-    waiting, values = list(saved) if isinstance(saved, list) else [], {}
+    values: dict[str, Any] = {}
+    waiting = list(saved) if isinstance(saved, list) else []
     by_name = saved if isinstance(saved, dict) else {}
     for name, kind, options in _widgets(definition["input"], values):
         value = waiting.pop(0) if waiting else by_name.get(name)

@@ -1,4 +1,4 @@
-"""Reads a workflow however it was saved, as a graph in ComfyUI's API format, and walks its links."""
+"""Reads a workflow however it was saved, into ComfyUI's API format, and walks its links."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def _parsed(content: bytes) -> object:
 
 def _in_picture(content: bytes) -> str:
     """The graph that ran if it is there, else the editor's. EXIF holds them as `prompt:{…}`."""
-    texts: dict[str, Any] = {}
+    texts: dict[Any, Any] = {}
     with contextlib.suppress(OSError, SyntaxError), Image.open(io.BytesIO(content)) as picture:
         texts |= picture.info
         for value in picture.getexif().values():

@@ -56,7 +56,7 @@ class Calibrate:
             "required": {
                 "guider": inputs.link("GUIDER", "The model, guidance and a typical prompt."),
                 "latent": inputs.link("LATENT", "The latent that you will sample."),
-                "steps": inputs.steps(5, MAX_CALIBRATED_STEPS),
+                "steps": inputs.steps(highest=MAX_CALIBRATED_STEPS),
                 "effort": inputs.choice(
                     EFFORTS,
                     f"Model calls at 5 steps, for one prompt, at most: {budgets}.",

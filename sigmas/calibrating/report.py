@@ -11,6 +11,8 @@ FREE_PAIR = "optimized_robust"
 # What format 1 was checked against.
 UNCALIBRATED = "optimized_unipc with optimized"
 EULER = "euler with simple"
+# ComfyUI's default. No one would have made a longer render instead, and the estimate fails there.
+USUAL_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -46,15 +48,29 @@ class Report:
         return 1 - self.error_after / self.error_before if self.error_before else 0.0
 
     @property
+    def _euler_steps(self) -> int:
+        return min(self.matched_euler_steps, USUAL_STEPS)
+
+    @property
     def images_to_pay_off(self) -> int | None:
-        """Against Euler at the matched step count. None if calibrating gained nothing."""
-        saved, cost = self.matched_euler_steps - self.steps, self.evaluations
+        """Against Euler at the matched step count, up to 20. None if calibrating gained nothing."""
+        saved, cost = self._euler_steps - self.steps, self.evaluations
         if self.winner == self.baseline or saved <= 0:
             return None
         if self.passes:
             guided = (self.passes + self.skipped_passes) / self.steps
             return math.ceil(self.cost_passes / (saved * guided + self.skipped_passes))
         return math.ceil(cost / saved)
+
+    @property
+    def pay_off(self) -> str:
+        """The one sentence on it, wherever it is shown."""
+        if self.images_to_pay_off is None:
+            return "It saves no steps, so it does not pay off."
+        return (
+            f"It pays off after {counted(self.images_to_pay_off, 'image')} against Euler at "
+            f"{self._euler_steps} steps, which it is estimated to match or beat."
+        )
 
     @property
     def verdict(self) -> str:
@@ -79,15 +95,7 @@ class Report:
             )
         passes = f" ({self.cost_passes} passes)" if self.cost_passes else ""
         cost = f"Cost: {self.evaluations} model evaluations{passes}, {self.seconds:.0f} s."
-        if self.images_to_pay_off is None:
-            return "\n".join([*lines, f"{cost} It saves no steps, so it does not pay off."])
-        return "\n".join(
-            [
-                *lines,
-                f"Euler needs about {self.matched_euler_steps} steps to match that (estimated).",
-                f"{cost} It pays off after {counted(self.images_to_pay_off, 'image')}.",
-            ]
-        )
+        return "\n".join([*lines, cost, self.pay_off])
 
 
 def counted(count: int, noun: str) -> str:

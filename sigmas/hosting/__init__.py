@@ -62,13 +62,13 @@ from ..store.sharing import (
 from ..store.text_files import read_sigmas
 from ..text.lists import FORMATS, VALUES, format_sigmas, parse_sigmas
 from ..text.plot import AXES, plot_sigmas
+from ..text.sheet import comparison_sheet
 from ..text.typed_json import read_json
 from .calibrated import calibrate_run, decide, fall_back, free_solver, look_up, use_given
 from .comparison import (
     LEVEL,
     Score,
     adds_noise,
-    images_to_repay,
     moved_to,
     reference_sigmas,
     relative_distance,

@@ -88,11 +88,3 @@ def verdict(ours: Score, theirs: Score, rival: str) -> str:
         f"{outcome}: {ratio:.2f} times the error of {rival}, "
         f"in {ours.passes:.4g} passes against {theirs.passes:.4g}"
     )
-
-
-def images_to_repay(calibration_passes: float, ours: Score, theirs: Score) -> int | None:
-    """None unless ours is as close and cheaper, since only then is anything repaid."""
-    saved = theirs.passes - ours.passes
-    if saved > 0 and ours.error <= LEVEL * theirs.error:
-        return math.ceil(calibration_passes / saved)
-    return None

@@ -15,7 +15,7 @@ AXES = ("sigma", "lambda")
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#56b4e9", "#e69f00", "#009e73")
 WIDTH, HEIGHT = 768, 512
-_BACKGROUND, _GRID, _TEXT = "#1e1e1e", "#3a3a3a", "#dddddd"
+BACKGROUND, _GRID, TEXT = "#1e1e1e", "#3a3a3a", "#dddddd"
 # Pillow does not smooth lines, so the picture is drawn larger and scaled down.
 _SCALE = 2
 _LEFT, _RIGHT, _TOP, _BOTTOM = 72, WIDTH - 28, 76, HEIGHT - 60
@@ -34,8 +34,8 @@ def plot_sigmas(
     across = _ticks(0, last_step, least_spacing=1)
     up = _ticks(everything[:, 1].min(), everything[:, 1].max(), least_spacing=1e-6)
 
-    image = Image.new("RGB", (WIDTH * _SCALE, HEIGHT * _SCALE), _BACKGROUND)
-    draw, font = ImageDraw.Draw(image), _font()
+    image = Image.new("RGB", (WIDTH * _SCALE, HEIGHT * _SCALE), BACKGROUND)
+    draw, font = ImageDraw.Draw(image), font_of(15 * _SCALE)
 
     def place(step: float, value: float) -> tuple[float, float]:
         return (
@@ -43,7 +43,7 @@ def plot_sigmas(
             _SCALE * float(np.interp(value, up[[0, -1]], [_BOTTOM, _TOP])),
         )
 
-    def write(x: float, y: float, text: str, align: float, colour: str = _TEXT) -> None:
+    def write(x: float, y: float, text: str, align: float, colour: str = TEXT) -> None:
         draw.text((x - align * draw.textlength(text, font), y - 9 * _SCALE), text, colour, font)
 
     for step in across:
@@ -83,9 +83,9 @@ def _ticks(low: float, high: float, least_spacing: float) -> np.ndarray:
     return np.arange(first, max(math.ceil(high / spacing), first + 1) + 1) * spacing
 
 
-def _font() -> ImageFont.ImageFont | ImageFont.FreeTypeFont:
+def font_of(size: int) -> ImageFont.ImageFont | ImageFont.FreeTypeFont:
     try:
-        return ImageFont.load_default(15 * _SCALE)
+        return ImageFont.load_default(size)
     except TypeError:  # Pillow before 10.1 has one size
         return ImageFont.load_default()
 

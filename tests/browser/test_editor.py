@@ -297,6 +297,21 @@ def test_measure_reads_a_saved_workflow_as_the_editor_would_send_it(editor, defi
         assert read_workflow(picture, dict)[sampler_id] == sent[sampler_id]
 
 
+def test_a_search_finds_the_main_nodes_first(editor, our_nodes):
+    def found(words, first, count):
+        page.get_by_placeholder("Add a node").fill(words)
+        expect(results.first).to_contain_text(first)
+        return [text.splitlines()[0] for text in results.all_inner_texts()[:count]]
+
+    page, results = editor.page, editor.page.get_by_test_id("result-item")
+    main = {n["display_name"] for n in our_nodes.values() if n["category"].count("/") == 1}
+    editor.build({"1": node("OptimizedSampler")})
+    page.mouse.dblclick(1000, 750)
+    assert "Optimized Sigmas (Scheduler)" in found("scheduler", "AlignYourSteps", 4)
+    assert set(found("optimized", "Optimized Sigmas", len(main))) == main and len(main) <= 4
+    page.keyboard.press("Escape")
+
+
 def test_every_node_has_a_help_page_that_names_its_inputs_and_outputs(our_nodes):
     pages = {path.stem: path.read_text("utf-8") for path in (ROOT / "web" / "docs").glob("*.md")}
     assert pages and pages.keys() == our_nodes.keys()

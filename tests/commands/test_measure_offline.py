@@ -169,7 +169,7 @@ def result(method, error, passes, **facts):
     return Result(method, [Render(None, {"3": stage(passes=passes, **facts)})], [error], [error])
 
 
-def test_a_loss_is_called_a_loss_and_repays_nothing():
+def test_a_loss_is_called_a_loss():
     results = [
         result(YOURS, 4, 40),
         result(Method("calibrated", "calibrated", "simple", 6), 8, 12, calibration=120),
@@ -179,7 +179,7 @@ def test_a_loss_is_called_a_loss_and_repays_nothing():
     yours, stock, cost = verdicts(results)["calibrated, 6 steps"]
     assert yours.startswith("Ours is cheaper but further off: 2.00 times the error")
     assert stock.startswith("Ours lost: 2.00 times the error of ipndm / beta")
-    assert "120 passes" in cost and "never repaid" in cost
+    assert "120 passes" in cost
     assert "ipndm / beta, 6 steps (not ours)" in headline(results)
     assert headline(results[:3]).startswith("Keep your settings")
     assert "adds noise" in headline([result(YOURS, 40, 40, sampler="dpmpp_sde"), *results[1:]])

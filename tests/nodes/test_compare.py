@@ -15,6 +15,8 @@ from support.workflows import (
 )
 from tools.comfy.server import node
 
+WARM_UP = 1
+
 
 def comparing(base=None, sampler="heun", steps=3, denoise=1.0, cfg=3.0, **inputs):
     """Its picture is ours."""
@@ -43,9 +45,11 @@ def test_it_counts_passes_ends_in_a_verdict_and_gives_the_latents_of_plain_runs(
     result = Result(server, comparing(graph(model_options={"batch": 2})))
     yours, ours, reference, sentence = result.text("report").splitlines()
     assert yours.startswith("yours: 5 model calls, 10 passes")
-    assert sum(passes(result.text("report"))) * 2 == sum(call["rows"] for call in result.calls)
+    assert sum(passes(result.text("report"))) * 2 == sum(c["rows"] for c in result.calls[WARM_UP:])
     assert float(reference.split()[-1]) == 0 < float(ours.split()[-1]) < float(yours.split()[-1])
-    ratio = float(re.fullmatch(r"Ours won: (\S+) times .* in 10 passes against 10\.", sentence)[1])
+    ratio = float(
+        re.fullmatch(r"Ours won: (\S+) times .* in 10 passes against 10, .* s .*", sentence)[1]
+    )
     assert abs(ratio - float(ours.split()[-1]) / float(yours.split()[-1])) < 0.01
     plain = both_nodes()
     plain["model"]["inputs"]["batch"] = 2
@@ -61,7 +65,7 @@ def test_calibrated_has_its_cost_apart_and_its_calibration_serves_ksampler(serve
 
     first = run(7)
     _, ours, _, calibration = counts = passes(first.text("report"))
-    assert ours <= 6 < calibration and sum(counts) == sum(call["rows"] for call in first.calls)
+    assert ours <= 6 < calibration and sum(counts) == sum(c["rows"] for c in first.calls[WARM_UP:])
     plain = Result(
         server, graph(label=4, sample=ksampler("calibrated", "normal", steps=3, cfg=20.0))
     )
@@ -73,16 +77,18 @@ def test_img2img_runs_start_together_and_no_input_is_ignored_in_silence(server):
     base = graph(ours=node("OptimizedSigmas", model=MODEL, steps=4, denoise=0.7, preset="paper"))
     workflow = comparing(base, "euler_ancestral", denoise=0.5, our_sigmas=["ours", 0])
     result = Result(server, workflow)
-    assert len({result.calls[start]["timestep"] for start in (0, 3, 7)}) == 1
+    assert len({result.calls[WARM_UP + start]["timestep"] for start in (0, 3, 7)}) == 1
     for note in ("our_steps is 5, but our_sigmas set the count to 4", "were moved", "adds noise"):
         assert note in result.text("report")
 
 
 def test_a_fixed_calibration_keeps_its_sigmas_and_yours_move_to_its_start(server):
     workflow = comparing(calibrating(), "euler", denoise=0.5, our_sampler=["calibrate", 0])
-    report = Result(server, workflow).text("report")
+    result = Result(server, workflow | {"own": shown("calibrate", 2)})
+    report = result.text("report")
     assert "ours: 4 model calls" in report and "the calibration set the count to 4" in report
     assert "moved to start at 14.61 as the calibration does" in report
+    assert re.search(r"It (pays off|saves no) .*", result.text("own"))[0] in report
 
 
 def test_a_run_that_could_not_be_calibrated_says_so_every_time(server):
@@ -90,4 +96,4 @@ def test_a_run_that_could_not_be_calibrated_says_so_every_time(server):
     for seed in (1, 2):
         settings = {"our_sampler": ["ours", 0], "our_steps": 13, "reference_steps": 10}
         report = Result(server, comparing(base, seed=seed, **settings)).text("report")
-        assert report.count("Not calibrated") == 1 and "calibration of" not in report
+        assert report.count("Not calibrated") == 1 and "calibration:" not in report

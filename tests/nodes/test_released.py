@@ -19,8 +19,13 @@ def nodes(server):
 
 
 def test_every_node_is_pinned(nodes):
-    ours = {name for name, node in nodes.items() if node["category"] == "sampling/optimized sigmas"}
-    assert ours == set(RELEASED)
+    ours = {n for n, node in nodes.items() if node["category"].startswith("sampling/optimized")}
+    assert {name for name in ours if not nodes[name].get("dev_only")} == set(RELEASED)
+
+
+def test_every_node_starts_at_the_same_step_count(nodes):
+    declared = (item for name in RELEASED for item in nodes[name]["input"]["required"].items())
+    assert {each[1]["default"] for name, each in declared if name in ("steps", "our_steps")} == {8}
 
 
 @pytest.mark.parametrize("name", RELEASED)

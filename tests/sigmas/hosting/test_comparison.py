@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 
 from optimized_sigmas.sigmas.hosting.comparison import (
     Score,
-    images_to_repay,
     moved_to,
     scheduled_between,
     verdict,
@@ -38,21 +37,20 @@ def test_sigmas_for_any_range_fall_from_its_start(first, share, steps):
 
 
 @pytest.mark.parametrize(
-    ("error", "passes", "outcome", "repaid"),
+    ("error", "passes", "outcome"),
     [
-        (0.5, 10, "Ours won", 4),
-        (1.0, 10, "Ours won", 4),
-        (0.5, 40, "Ours won", None),
-        (1.0, 40, "A draw", None),
-        (2.0, 10, "Ours is cheaper but further off", None),
-        (0.5, 50, "Ours is closer but dearer", None),
-        (2.0, 40, "Ours lost", None),
-        (1.0, 50, "Ours lost", None),
+        (0.5, 10, "Ours won"),
+        (1.0, 10, "Ours won"),
+        (0.5, 40, "Ours won"),
+        (1.0, 40, "A draw"),
+        (2.0, 10, "Ours is cheaper but further off"),
+        (0.5, 50, "Ours is closer but dearer"),
+        (2.0, 40, "Ours lost"),
+        (1.0, 50, "Ours lost"),
     ],
 )
-def test_the_verdict_weighs_error_and_cost(error, passes, outcome, repaid):
+def test_the_verdict_weighs_error_and_cost(error, passes, outcome):
     ours, yours = Score(error, passes), Score(1.0, 40)
     assert verdict(ours, yours, "yours") == (
         f"{outcome}: {error:.2f} times the error of yours, in {passes} passes against 40"
     )
-    assert images_to_repay(100, ours, yours) == repaid
