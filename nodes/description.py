@@ -45,11 +45,14 @@ def describe_run(
     x: Tensor,
     sigmas: Tensor,
     extra_args: dict[str, Any],
-    parts: Sequence[Sequence[int]] = (),
+    noises: Sequence[Tensor] = (),
     wish: Wish | None = None,
     node: str | None = None,
 ) -> Run:
-    """`parts` are the shapes in a packed latent. Messages go on `node`, or on the running one."""
+    """`noises` has the host's noise for each part of the latent, if that is known.
+
+    Messages go on `node`, or on the running one.
+    """
     guider, options = model.inner_model, extra_args.get("model_options", {})
     patcher, mask = guider.model_patcher, extra_args.get("denoise_mask")
     network = network_of(patcher)
@@ -62,9 +65,9 @@ def describe_run(
         sigmas=sigmas.clone(),
         latent=Latent(
             shape=tuple(x.shape),
-            parts=[tuple(part[1:]) for part in parts] if len(parts) > 1 else (),
+            parts=[tuple(part.shape[1:]) for part in noises] if len(noises) > 1 else (),
             mask=mask,
-            continues=not getattr(model, "noise", x).any(),
+            continues=not any(part.any() for part in noises or [getattr(model, "noise", x)]),
         ),
         guidance=_guidance(guider, options, is_compiled),
         wish=wish or Wish(),

@@ -8,6 +8,7 @@ import logging
 from dataclasses import dataclass
 from typing import Any
 
+import comfy.utils
 from comfy.patcher_extension import WrappersMP
 from torch import Tensor
 
@@ -82,12 +83,13 @@ class _Wrapper:
 
         guider, original = executor.class_obj, sigmas.clone()
         attributes, conds = dict(vars(guider)), _copied(guider.conds)
-        unused = [sigmas]
+        shapes, unused = named.get("latent_shapes") or (), [sigmas]
+        noises = comfy.utils.unpack_latents(noise, shapes) if len(shapes) > 1 else [noise]
 
         def render(loop: Loop, is_shown: bool) -> Any:
             if not unused:
                 vars(guider).update(attributes, conds=_copied(conds))
-            ours = self._sampler(sampler, loop, named.get("latent_shapes") or ())
+            ours = self._sampler(sampler, loop, noises)
             shown = (callback, disable) if is_shown else (None, True)
             hands_on = not is_shown and original[-1] > 0
             with restoring(*[host.guidance_state(guider)] if hands_on else []):
@@ -96,7 +98,7 @@ class _Wrapper:
 
         return sped_up(self.pace, render)
 
-    def _sampler(self, sampler: Any, loop: Loop, parts: Any) -> Any:
+    def _sampler(self, sampler: Any, loop: Loop, noises: list[Tensor]) -> Any:
         """The user's, with `loop` round its function."""
         usual = sampler.sampler_function
 
@@ -105,7 +107,7 @@ class _Wrapper:
             model: Any, x: Tensor, sigmas: Tensor, extra_args: Any, callback: Any, **options: Any
         ) -> Tensor:
             wish = Wish(sampler=_name_of(sampler))
-            run = describe_run(model, x, sigmas, extra_args, parts, wish, self.node)
+            run = describe_run(model, x, sigmas, extra_args, noises, wish, self.node)
             # Samplers write into these, and the host then reads the sigmas that it handed over.
             unused, kept = [(sigmas, extra_args)], (sigmas.clone(), dict(extra_args))
 

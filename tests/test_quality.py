@@ -16,7 +16,6 @@ from benchmarks.models.zoo import (
     RECIPES,
     REPORTED,
     STEP_DISTILLED,
-    VIDEO,
     WEIGHTS,
 )
 from benchmarks.ours import calibrate_on, optimized_method

@@ -103,7 +103,7 @@ def _described(render: Render, sigmas: Tensor, wish: Wish) -> Run:
     found: list[Run] = []
 
     def describe(model: Any, x: Tensor, sigmas: Tensor, extra_args: Any, **_: Any) -> Tensor:
-        found.append(describe_run(model, x, sigmas, extra_args, render.parts, wish))
+        found.append(describe_run(model, x, sigmas, extra_args, render.noises, wish))
         return x
 
     sampler = comfy.samplers.KSAMPLER(describe)

@@ -35,9 +35,8 @@ class Render:
         self._attributes = dict(vars(self.guider))
 
     @property
-    def parts(self) -> list[tuple[int, ...]]:
-        parts = self.latent.unbind() if self.latent.is_nested else [self.latent]
-        return [tuple(part.shape) for part in parts]
+    def noises(self) -> list[Tensor]:
+        return list(self.noise.unbind()) if self.noise.is_nested else [self.noise]
 
     @property
     def guiders(self) -> list[Any]:

@@ -124,7 +124,7 @@ def sample_calibrated(
     request = _whole_request(model, sigmas)
     decision = request.decision if request else None
     if decision is None:
-        run = describe_run(model, x, sigmas, extra_args, request.render.parts if request else ())
+        run = describe_run(model, x, sigmas, extra_args, request.render.noises if request else ())
         decision = look_up(run)
         if decision is None and request is not None:
             request.missed = run
@@ -145,7 +145,7 @@ def _sample_given(
 ) -> Tensor:
     calibration.check_sigmas(sigmas)
     request = _whole_request(model, sigmas)
-    run = describe_run(model, x, sigmas, extra_args, request.render.parts if request else ())
+    run = describe_run(model, x, sigmas, extra_args, request.render.noises if request else ())
     return _sample(use_given(run, calibration), model, x, sigmas, extra_args, callback, disable)
 
 

@@ -3,8 +3,9 @@
 import pytest
 import torch
 
+from support.families import sd15
 from support.graphs import comfy, cost, extra, guided_calls, prompt, random, trained
-from support.patches import lora
+from support.patches import apg, lora
 
 
 def test_the_first_image_is_a_few_ordinary_runs_and_equals_the_second(caplog):
@@ -19,7 +20,7 @@ def test_the_first_image_is_a_few_ordinary_runs_and_equals_the_second(caplog):
             [call.sigma for call in run] == announced[:-1] == sorted(announced, reverse=True)[:-1]
         )
         assert {call.x.shape for call in run} == {graph.latent.shape}
-    assert "model calls, once" in caplog.text
+    assert "Calibrating: at most 60 calls. Once" in caplog.text
     assert " left" in caplog.text
 
     with guided_calls() as calls:
@@ -33,17 +34,33 @@ def test_near_guidance_is_a_hit_and_far_guidance_says_what_changed(caplog):
     graph = trained(cfg=7.0)
     graph.render(steps=4)
     before = graph.but(cfg=7.3).render(steps=4)
-    assert [cost(graph.but(cfg=cfg), steps=4) for cfg in (7.3, 6.7, 7.8)] == [4, 4, 4]
+    assert [cost(graph.but(cfg=cfg), steps=4) for cfg in (7.3, 5, 10)] == [4, 4, 4]
     with caplog.at_level("INFO"):
-        assert cost(graph.but(cfg=8.7), steps=4) > 4
-    assert "guidance changed from 7 to 8.7" in caplog.text
+        assert cost(graph.but(cfg=11), steps=4) > 4
+    assert "cfg changed from 7 to 11" in caplog.text
     assert torch.equal(graph.but(cfg=7.3).render(steps=4), before)
 
 
-def test_a_near_lora_strength_is_a_hit():
+def test_a_sweep_over_loras_strengths_and_guidance_calibrates_twice(cache_folder):
     graph = trained()
-    lora(graph, 0.74).render(steps=3)
-    assert cost(lora(graph, 0.76), steps=3) == 3
+    for cfg in (5, 7, 8, 9):
+        for seed, strength in [(0, 0.2), (0, 1.0), (1, 0.6)]:
+            lora(graph.but(cfg=cfg), strength, seed).render(steps=3)
+    assert len(list(cache_folder.glob("calibration-*"))) == 2
+
+
+def test_guidance_1_stands_alone():
+    trained(cfg=1.2).render(steps=3)
+    assert cost(trained(cfg=1.0), steps=3) > 3
+
+
+def test_a_pack_that_makes_a_run_of_each_step_starts_no_calibration():
+    graph, sampler = sd15(), comfy().samplers.sampler_object("calibrated")
+    sigmas = graph.sigmas(steps=8)
+    with guided_calls() as calls:
+        for n in range(8):
+            graph = graph.but(latent=graph.custom(sampler, sigmas[n : n + 2], None if n else 7)[0])
+    assert len(calls) == 8
 
 
 def test_20_steps_spend_nothing_and_say_so_once(caplog):
@@ -95,3 +112,9 @@ def test_another_start_image_is_measured_anew():
     one, other = (graph.but(latent=random(seed, *graph.latent.shape)) for seed in (1, 2))
     one.render("calibrated", "simple", 3, denoise=0.5)
     assert cost(other, scheduler="simple", steps=4, denoise=0.5) > 40
+
+
+def test_long_runs_are_not_reused_under_a_patch_with_other_settings():
+    apg(trained(), momentum=0.0).render(steps=3)
+    assert cost(apg(trained(), momentum=0.0), steps=4) <= 20
+    assert cost(apg(trained(), momentum=0.0, threshold=0.1), steps=5) > 40

@@ -1,36 +1,39 @@
-"""The key sees what changes the model, and nothing else. The patches are ComfyUI's own."""
+"""The key sees the checkpoint, and no patch starts a calibration. The patches are ComfyUI's own."""
 
 from importlib import import_module
-from types import SimpleNamespace
 
 import pytest
 import torch
 
-from support.families import UNET, controlnet, flux, kontext, sd15, tiny_model, wan
-from support.graphs import comfy, extra, pack, random, with_values
+from support.families import UNET, flux, sd15, tiny_model
+from support.graphs import comfy, cost, extra, pack, with_values
 from support.patches import (
     ListGuider,
     apg,
     compiled,
-    context_windows,
     dual_model,
-    easycache,
     fading_hook,
     lora,
     ranged,
     with_control,
 )
 
-identity = pack.identity
+describe_run = import_module("optimized_sigmas.nodes.description").describe_run
 
 
 def described(graph):
-    return graph.inside_run(identity.describe)
+    found = []
+
+    def sampler(model, x, sigmas, extra_args, **_):
+        found.append(describe_run(model, x, sigmas, extra_args))
+        return x
+
+    graph.custom(comfy().samplers.KSAMPLER(sampler), graph.sigmas("simple", 2))
+    return found[0]
 
 
-def changed(before, after):
-    one, other = described(before).parts, described(after).parts
-    return {name for name in one | other if one.get(name) != other.get(name)}
+def key(graph):
+    return described(graph).setting.key
 
 
 def compiled_in_place(graph):
@@ -46,177 +49,114 @@ def pag(graph):
     return graph.but(model=extra("pag").PerturbedAttentionGuidance.execute(graph.model, 3.0)[0])
 
 
-# The part that each changes, and whether format 1 saw enough for its calibrations to stay in use.
+class Unreadable:
+    def __getattr__(self, name):
+        raise RuntimeError("not loaded yet")
+
+
+class Preview:
+    """Holds its node's id, and sets state on itself at its first call."""
+
+    def __init__(self, node):
+        self.node = node
+
+    def __call__(self, found):
+        self.seen = found["denoised"]
+        return found["denoised"]
+
+
+def with_options(**options):
+    return lambda g: g.patched(lambda m: m.model_options["transformer_options"].update(options))
+
+
 CHANGES = {
-    "other weights": (lambda g: g.but(model=tiny_model("SD15", UNET, 5)), "model", True),
-    "a LoRA": (lora, "LoRAs", True),
-    "a bypass LoRA": (lambda g: lora(g, bypass=True), "LoRAs", False),
-    "FreeU": (freeu, "patches", True),
-    "PAG": (pag, "patches", True),
-    "a ControlNet": (with_control, "controls", True),
-    "a hook": (fading_hook, "hooks", True),
-    "a ranged prompt": (
-        lambda g: g.but(positive=ranged(g.positive, 0, 0.5)),
-        "prompt ranges",
-        True,
-    ),
-    "a ranged negative": (
-        lambda g: g.but(negative=ranged(g.negative, 0, 0.5)),
-        "prompt ranges",
-        False,
-    ),
-    "a second model": (dual_model, "second model", False),
-    "a guidance list": (ListGuider.of([5, 3, 1]), "guidance list", False),
-    "an area": (
-        lambda g: g.but(positive=with_values(g.positive, area=(4, 4, 0, 0))),
-        "extra conditioning",
-        True,
-    ),
+    "a LoRA": lora,
+    "a bypass LoRA": lambda g: lora(g, bypass=True),
+    "FreeU": freeu,
+    "PAG": pag,
+    "APG": apg,
+    "a ControlNet": with_control,
+    "a ControlNet with a range": lambda g: with_control(g, end=0.03),
+    "a hook": fading_hook,
+    "a ranged negative": lambda g: g.but(negative=ranged(g.negative, 0, 0.5)),
+    "a second model": dual_model,
+    "an area": lambda g: g.but(positive=with_values(g.positive, area=(4, 4, 0, 0))),
+    "an option named cache": with_options(kv_cache=False),
+    "an option that cannot be read": with_options(held=Unreadable()),
+    "a preview": lambda g: g.patched(lambda m: m.set_model_sampler_post_cfg_function(Preview("7"))),
 }
 
 
-@pytest.mark.parametrize("name", CHANGES)
-def test_what_changes_the_model_changes_one_named_part(name):
-    change, part, released = CHANGES[name]
-    assert changed(sd15(), change(sd15())) - {"guider"} == {part}
-    assert (described(change(sd15())).released is not None) == released
+def test_no_lora_patch_hook_controlnet_or_option_starts_a_calibration(caplog):
+    sd15().render(steps=3)
+    assert {
+        name: cost(change(sd15()), steps=3) for name, change in CHANGES.items()
+    } == dict.fromkeys(CHANGES, 3)
+    assert "Not calibrated" not in caplog.text
 
 
-@pytest.mark.parametrize("change", [c for c, *_ in CHANGES.values()] + [apg, easycache])
-def test_the_key_is_the_same_after_a_render_by_another_sampler_and_after_a_restart(change):
+def test_another_checkpoint_does():
+    sd15().render(steps=3)
+    assert cost(sd15().but(model=tiny_model("SD15", UNET, 5)), steps=3) > 3
+
+
+@pytest.mark.parametrize("change", [*CHANGES.values(), ListGuider.of([5, 3, 1])])
+def test_the_key_is_the_same_after_a_render_and_after_a_restart(change):
     used = change(sd15())
-    used.render("euler", "simple", 3)
-    after, fresh = described(used), described(change(sd15()))
-    assert (after.parts, after.strengths, after.guidance) == (
-        fresh.parts,
-        fresh.strengths,
-        fresh.guidance,
+    used.render("euler", "simple", 2)
+    assert key(used) == key(change(sd15()))
+
+
+@pytest.mark.parametrize("bypass", [False, True])
+def test_loras_are_noted_by_their_weights_and_strengths_in_either_order(bypass):
+    weak, strong, other = (
+        key(lora(sd15(), *each, bypass)) for each in [(0.3, 0), (0.8, 0), (0.8, 1)]
     )
+    assert weak["loras"] == strong["loras"] != other["loras"]
+    assert (weak["strengths"], weak["checkpoint"]) == (
+        {"LoRA 1 strength": 0.3},
+        key(sd15())["checkpoint"],
+    )
+    assert key(lora(lora(sd15(), 0.3), 0.8, seed=1)) == key(lora(lora(sd15(), 0.8, seed=1), 0.3))
 
 
-def test_context_windows_keep_their_key_after_a_render():
-    used = context_windows(wan())
-    used.render("euler", "simple", 3)
-    assert changed(used, context_windows(wan())) == set()
-
-
-@pytest.mark.parametrize(
-    ("one", "other", "part"),
-    [
-        (freeu, lambda g: freeu(g, 1.3), "patches"),
-        (apg, lambda g: apg(g, momentum=0.2), "patches"),
-        (easycache, lambda g: easycache(g, 0.6), "patches"),
-        (lora, lambda g: lora(g, seed=1), "LoRAs"),
-        (lambda g: lora(g, bypass=True), lambda g: lora(g, seed=1, bypass=True), "LoRAs"),
-        (with_control, lambda g: with_control(g, network=controlnet(1)), "controls"),
-        (with_control, lambda g: with_control(g, end=0.5), "controls"),
-        (fading_hook, lambda g: fading_hook(g, at=0.6), "hooks"),
-        (dual_model, lambda g: dual_model(g, lora(g).model), "second model"),
-        (ListGuider.of([5, 3, 1]), ListGuider.of([5, 2, 1]), "guidance list"),
-    ],
-)
-def test_settings_and_weights_count(one, other, part):
-    assert changed(one(sd15()), other(sd15())) == {part}
-
-
-@pytest.mark.parametrize(
-    ("change", "name"),
-    [
-        (lora, "LoRA 1 strength"),
-        (lambda g, strength: lora(g, strength, bypass=True), "LoRA 1 strength"),
-        (with_control, "ControlNet 1 strength"),
-    ],
-)
-def test_strengths_are_in_no_digest(change, name):
-    weak, strong = (described(change(sd15(), strength=value)) for value in (0.74, 0.76))
-    assert weak.parts == strong.parts
-    assert (weak.strengths, strong.strengths) == ({name: 0.74}, {name: 0.76})
-
-
-def test_two_loras_are_the_same_in_either_order():
-    one = described(lora(lora(sd15(), 0.3), 0.8, seed=1))
-    other = described(lora(lora(sd15(), 0.8, seed=1), 0.3))
-    assert (one.parts, one.strengths) == (other.parts, other.strengths)
-    assert sorted(one.strengths.values()) == [0.3, 0.8]
+def test_calibrate_sampler_makes_one_for_the_runs_own_lora_which_the_dropdown_then_prefers():
+    graph, node = sd15(), pack.NODE_CLASS_MAPPINGS["OptimizedSigmasCalibrate"]()
+    bare, styled = graph.render(steps=3), lora(graph, 2.0)
+    borrowed = styled.render(steps=3)
+    with torch.inference_mode():
+        sampler, sigmas, *_ = node.calibrate(styled.guider(), styled.latent_input, 3, "default")
+    own = styled.custom(sampler, sigmas)[0]
+    assert not torch.equal(own, borrowed)
+    assert torch.equal(styled.render(steps=3), own)
+    assert torch.equal(graph.render(steps=3), bare)
 
 
 def test_a_model_has_its_key_whichever_clone_was_loaded_last():
     graph = sd15()
-    before = described(graph)
+    before = key(graph)
     for change in (lora, lambda g: lora(g, bypass=True), fading_hook):
         change(graph).render("euler", "simple", 1)
-        assert described(graph) == before
+        assert key(graph) == before
 
 
 @pytest.mark.parametrize("compile_it", [compiled, compiled_in_place])
 def test_a_compiled_model_has_the_uncompiled_ones_key(compile_it):
-    assert described(compile_it(freeu(sd15()))) == described(freeu(sd15()))
-
-
-def test_an_image_counts_by_being_there():
-    plain, start = wan().but(positive=[[random(1, 1, 3, 16), {}]]), wan()
-    plain = plain.but(negative=plain.positive)
-    assert changed(plain, start) == changed(flux(), kontext()) == {"reference or start image"}
-    assert described(start).released is None
-    assert described(flux(reference_latents=[random(9, 1, 16, 8, 8)])) == described(kontext())
-
-
-def diffsynth(image_seed, weights_seed=0):
-    nodes, cpu = extra("model_patch"), torch.device("cpu")
-    network = nodes.QwenImageBlockWiseControlNet(1, dim=32, operations=comfy().ops.manual_cast)
-    network = import_module("support.families").randomised(network, weights_seed)
-    vae = SimpleNamespace(encode=lambda image: image.mean() + torch.zeros(1, 16, 1, 8, 8))
-    held = comfy().model_patcher.ModelPatcher(network, cpu, cpu)
-    patch = nodes.DiffSynthCnetPatch(held, vae, random(image_seed, 1, 64, 64 + image_seed, 3), 1.0)
-    return flux().patched(lambda model: model.set_model_double_block_patch(patch))
-
-
-def test_a_patchs_image_is_content_and_its_weights_are_not():
-    assert changed(diffsynth(0), diffsynth(8)) == set()
-    assert changed(diffsynth(0), diffsynth(0, weights_seed=1)) == {"patches"}
-    assert diffsynth(0).inside_run(identity.content) != diffsynth(8).inside_run(identity.content)
-
-
-def test_content_tells_prompts_hints_and_masks_apart_by_one_value():
-    def content(word=0.0, stroke=0.0, hint=0):
-        graph, mask = with_control(sd15(), hints=random(hint, 1, 64, 64, 3)), torch.zeros(99, 99)
-        graph.positive[0][0][0, 1, 1] += word
-        mask[50, 51] = stroke
-        return graph.inside_run(lambda guider: identity.content(guider, mask, None))
-
-    assert content() == content()
-    assert len({content(), content(word=1.0), content(stroke=1.0), content(hint=1)}) == 4
+    assert key(compile_it(freeu(sd15()))) == key(freeu(sd15()))
 
 
 def test_a_weight_changed_in_place_is_seen_in_inference_mode():
     with torch.inference_mode():
         graph = sd15()
-        before = described(graph)
+        before = key(graph)
         graph.model.model.diffusion_model.input_blocks[1][0].in_layers[2].weight.mul_(1.5)
-    after = described(graph)
-    assert after.parts != before.parts
-    assert after.released != before.released
-
-
-def test_a_forward_that_a_pack_assigns_itself_counts():
-    graph = sd15()
-    network = graph.model.model.diffusion_model
-    usual = network.forward
-    network.forward = lambda *args, **kwargs: usual(*args, **kwargs)
-    assert changed(sd15(), graph) == {"patches"}
-    network.forward = usual
-    assert changed(sd15(), graph) == set()
+    assert key(graph)["checkpoint"] != before["checkpoint"]
 
 
 def test_the_basic_guider_is_the_usual_one_at_guidance_1():
     node = extra("custom_sampler").BasicGuider
     basic = flux().but(build_guider=lambda g: node.execute(g.model, g.positive)[0])
-    assert described(basic) == described(flux())
-
-
-def deep_shrink(graph):
-    node = extra("model_downscale").PatchModelAddDownscale
-    return graph.but(model=node.execute(graph.model, 1, 2.0, 0.0, 0.35, True, "area", "area")[0])
+    assert key(basic) == key(flux())
 
 
 @pytest.mark.parametrize(
@@ -226,10 +166,9 @@ def deep_shrink(graph):
         (lambda g: g.but(negative=ranged(g.negative, 0.1, 0.5)), [(0.1, 0.5)]),
         (lambda g: with_control(g, end=0.03), [(0, 0.03)]),
         (fading_hook, [(0, 0.3), (0.3, 1)]),
-        (deep_shrink, [(0, 0.35)]),
     ],
 )
 def test_windows_are_the_hosts_sigmas(change, percents):
     graph = change(sd15())
     to_sigma = graph.model.get_model_object("model_sampling").percent_to_sigma
-    assert graph.inside_run(identity.windows) == [tuple(map(to_sigma, one)) for one in percents]
+    assert described(graph).windows == [tuple(map(to_sigma, one)) for one in percents]

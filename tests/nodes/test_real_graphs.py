@@ -1,8 +1,12 @@
 """`calibrated` in the graphs that people build, in a real ComfyUI in this process."""
 
+import itertools
+from dataclasses import replace
+
 import pytest
 import torch
 
+from optimized_sigmas.sigmas import hosting
 from support import other_packs
 from support.families import FAMILIES, controlnet, sd15, wan
 from support.graphs import comfy, cost, extra, guided_calls, pack, prompt, random, trained
@@ -117,7 +121,6 @@ GRAPHS = {
     "a bypass LoRA": lambda: lora(sd15(), bypass=True),
     "two models": lambda: dual_model(sd15(), lora(sd15()).model),
     "a guidance list": lambda: ListGuider.of([5, 3, 1])(sd15()),
-    "differential diffusion": lambda: with_differential_diffusion(sd15()),
     "context windows": lambda: context_windows(wan()),
 }
 
@@ -172,15 +175,66 @@ def test_a_guider_that_cannot_make_a_long_run_still_renders(caplog, cache_folder
     assert not stored(cache_folder)
 
 
-def test_a_patch_that_cannot_be_read_still_renders(caplog, cache_folder):
-    class Lazy:
-        def __getattr__(self, name):
-            raise RuntimeError("not loaded yet")
+def test_under_a_mask_that_grows_it_is_the_free_pair():
+    graph = with_differential_diffusion(sd15())
+    graph.but(model=sd15().model).render(steps=4)
+    torch.testing.assert_close(graph.render(steps=4), graph.render(*FREE_PAIR, 4))
 
-    graph = sd15().patched(lambda model: model.model_options.update(held=Lazy()))
-    torch.testing.assert_close(graph.render(steps=3), graph.render(*FREE_PAIR, 3))
-    assert "could not be read (RuntimeError: not loaded yet)" in caplog.text
-    assert not stored(cache_folder)
+
+def test_a_solid_mask_beats_the_free_pair_after_a_translucent_one():
+    graph = trained()
+    half = (torch.arange(16) >= 8).float().expand(16, -1)
+    graph = graph.but(latent=graph.render("euler", "simple", 6, seed=1), mask=half)
+    graph.but(mask=0.7 * half).render(steps=6)
+    reference = graph.render("dpmpp_2m", "simple", 40)
+    assert error(graph.render(steps=6), reference) < error(graph.render(*FREE_PAIR, 6), reference)
+
+
+def test_momentum_that_one_sampler_hands_to_the_next_gives_the_first_image_again():
+    graph, sampler = apg(sd15()), comfy().samplers.sampler_object("calibrated")
+    sigmas = graph.sigmas(steps=6)
+
+    def in_halves():
+        middle = graph.custom(sampler, sigmas[:4])[0]
+        return graph.but(latent=middle).custom(sampler, sigmas[3:], None)[0]
+
+    assert torch.equal(in_halves(), in_halves())
+
+
+def test_a_network_that_takes_its_layers_in_turns_is_calibrated(cache_folder):
+    graph, calls = sd15(), itertools.count()
+    network = graph.model.model.diffusion_model
+    network.in_turns = torch.nn.ModuleList(torch.nn.Linear(1, 1) for _ in range(1000))
+
+    def take_turn(*_):
+        for layer in network.in_turns[next(calls) % 2 :: 2]:
+            layer(torch.zeros(1))
+
+    network.register_forward_pre_hook(take_turn)
+    graph.render(steps=3)
+    assert stored(cache_folder)
+
+
+def test_a_plan_that_skips_negative_passes_makes_them_all_under_a_patch_or_compiled():
+    graph, rows, compilations = trained(), [], []
+    graph.model.model.diffusion_model.register_forward_pre_hook(lambda _, x: rows.append(len(x[0])))
+    graph.render(steps=4)
+    (entry,) = hosting.list_stored(hosting.Cache.locate())
+    skipping = replace(entry.learnt, forecasts=((), (), (), (1.0, 0.0)))
+    hosting.save_calibration(skipping, entry.path, replace=True)
+    for changed, passes in [(graph, 7), (apg(graph, 0.0), 8)]:
+        rows.clear()
+        assert (cost(changed, steps=4), sum(rows)) == (4, passes)
+
+    def backend(module, inputs):
+        compilations.append(
+            {len(each) for each in inputs if getattr(each, "shape", ())[1:] == (4, 16, 16)}
+        )
+        return module.forward
+
+    torch.compiler.reset()
+    assert cost(compiled(trained(), backend), steps=4) == 4
+    assert set().union(*compilations) == {2}
 
 
 def test_a_compiled_model_shares_its_calibration_and_is_not_hooked():
@@ -209,9 +263,19 @@ def test_under_a_step_skipper_it_is_the_free_pair_and_nothing_is_kept(
     graph = skipper(trained())
     torch.testing.assert_close(graph.render(steps=6), graph.render(*FREE_PAIR, 6))
     assert cost(graph, steps=6, seed=8) == 6
+    assert cost(graph.but(latent=torch.zeros(2, 4, 16, 16)), steps=5) == 5
     assert caplog.text.count("Not calibrated, because") == 1
     assert not stored(cache_folder)
     assert not list(cache_folder.glob("paths/*"))
+
+
+def test_a_step_skipper_over_a_stored_calibration_is_told_and_gets_the_free_pair_next(caplog):
+    graph = trained()
+    image, skipping = graph.render(steps=4), other_packs.skipping_in_predict_noise(graph)
+    skipping.render(steps=4)
+    assert "This image may be off, because a patch answers" in caplog.text
+    torch.testing.assert_close(skipping.render(steps=4), skipping.render(*FREE_PAIR, 4))
+    assert torch.equal(graph.render(steps=4), image)
 
 
 def test_a_step_skipper_round_a_compiled_model_is_noticed(caplog):

@@ -85,17 +85,6 @@ class Graph:
         inputs = noise, self.guider(), sampler, sigmas, self.latent_input
         return [out["samples"] for out in nodes.SamplerCustomAdvanced.execute(*inputs).args]
 
-    def inside_run(self, look):
-        """What `look` makes of the guider while it samples."""
-        found = []
-
-        def sampler(model, x, sigmas, **_):
-            found.append(look(model.inner_model))
-            return x
-
-        self.custom(comfy().samplers.KSAMPLER(sampler), self.sigmas("simple", 2))
-        return found[0]
-
 
 def trained(name="tuning-eps", label=1, batch=1, cfg=3.0):
     """One of the benchmark's models, with a class as its prompt."""

@@ -1,5 +1,6 @@
 """The least host that the core can calibrate in: a Gaussian mixture, a latent and a mask."""
 
+import itertools
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -104,6 +105,21 @@ class Host:
         decision = decision or self.decide()
         x = self.start(float(self.run.sigmas[0]), seed)
         return decision.sample(self.model(decision.solver.calls), x, disable=True)
+
+    def sped_up(self, seed=1, dtype=torch.float32, **pace):
+        """A render by Euler's method, with Speed Up."""
+        run = self.run
+
+        def euler(model, x, _):
+            for sigma, following in itertools.pairwise(run.sigmas):
+                x = torch.lerp(model(x, sigma.expand(len(x))), x, float(following / sigma))
+            return x
+
+        def render(loop, is_shown):
+            x, model = self.start(float(run.sigmas[0]), seed).to(dtype), self.model(run.sigmas)
+            return loop(hosting.Sampling(run=run, sampler=euler, model=model, x=x))
+
+        return hosting.sped_up(hosting.Pace(**pace), render)
 
     @property
     def calls(self):

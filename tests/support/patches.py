@@ -52,8 +52,8 @@ def compiled(graph, backend="eager"):
     return graph.but(model=node.execute(graph.model, backend)[0])
 
 
-def apg(graph, momentum=-0.5):
-    return graph.but(model=extra("apg").APG.execute(graph.model, 1.0, 5.0, momentum)[0])
+def apg(graph, momentum=-0.5, threshold=5.0):
+    return graph.but(model=extra("apg").APG.execute(graph.model, 1.0, threshold, momentum)[0])
 
 
 def easycache(graph, threshold=0.3):

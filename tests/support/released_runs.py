@@ -1,9 +1,9 @@
-"""The runs whose calibrations and images release 2dbcdb5 left in fixtures/format_1_comfyui."""
+"""The runs whose calibrations and images earlier releases left in fixtures/format_*_comfyui."""
 
 import torch
 
-from support.graphs import extra, pack, random, trained
-from support.patches import apg, lora
+from support.graphs import extra, pack, prompt, random, trained
+from support.patches import apg, lora, ranged
 
 
 def by_node():
@@ -31,4 +31,28 @@ RUNS = {
     "a LoRA, APG and a shift": (4, lambda: patched().render(steps=4)),
     "img2img": (3, lambda: img2img().render("calibrated", "simple", 3, denoise=0.5)),
     "the node": (4, by_node),
+}
+
+
+def masked():
+    half = (torch.arange(16) >= 8).float().expand(16, -1)
+    return trained().but(latent=random(0, 1, 4, 16, 16), mask=0.7 * half)
+
+
+def two_prompts():
+    return trained().but(positive=ranged(prompt(4), 0, 0.2) + ranged(prompt(1), 0.2, 1))
+
+
+# All at 4 steps, in this order. Most are near enough to share a calibration today.
+FORMAT_2_RUNS = {
+    "guidance 3.9": lambda: trained(cfg=3.9).render(steps=4),
+    "guidance 3": lambda: trained().render(steps=4),
+    "guidance 3.3, which was given that of 3.9": lambda: trained(cfg=3.3).render(steps=4),
+    "a LoRA at 0.3": lambda: lora(trained(), 0.3).render(steps=4),
+    "a LoRA at 0.9": lambda: lora(trained(), 0.9).render(steps=4),
+    "a bypass LoRA": lambda: lora(trained(), 0.9, bypass=True).render(steps=4),
+    "APG": lambda: apg(trained(), 0.0).render(steps=4),
+    "two prompts in turn": lambda: two_prompts().render(steps=4),
+    "a translucent mask": lambda: masked().render(steps=4),
+    "the node": by_node,
 }
