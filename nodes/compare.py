@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import comfy.samplers
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from ..sigmas.hosting import (
     MAX_STEPS,
+    NoiseSchedule,
     Score,
     adds_noise,
     comparison_sheet,
@@ -22,13 +24,14 @@ from ..sigmas.hosting import (
 )
 from . import host, inputs
 from .calibration import calibration_of
-from .meter import Reading, SeededNoise, metered_run, sampler_name
+from .compare_speed_up import has_speed_up, runs_for_speed_up, speed_up_verdict, without_speed_up
+from .meter import Reading, Sampled, SeededNoise, metered_run, sampler_name
 from .pictures import shown
 from .samplers import sample_optimized
 
 
 class CompareSamplers:
-    DESCRIPTION = "Runs your sampler, ours and a long reference from one seed, and measures them."
+    DESCRIPTION = "Measures Speed Up, or our sampler, against what you use now, from one seed."
     SEARCH_ALIASES = inputs.aliases("compare", "benchmark", "test")
     FUNCTION = "compare"
     RETURN_TYPES = ("LATENT", "LATENT", "LATENT", "STRING")
@@ -39,7 +42,8 @@ class CompareSamplers:
         return {
             "required": {
                 "guider": inputs.link(
-                    "GUIDER", "The model, prompt and guidance of all three runs."
+                    "GUIDER",
+                    "The model, prompt and cfg. A Speed Up on the model is measured.",
                 ),
                 "sampler": inputs.link("SAMPLER", "The sampler that you use now."),
                 "sigmas": inputs.link("SIGMAS", "The sigmas that you use now."),
@@ -75,46 +79,72 @@ class CompareSamplers:
         our_sigmas: Tensor | None = None,
         vae: Any = None,
     ) -> dict[str, Any]:
-        schedule = host.noise_schedule(host.sampling_of(guider.model_patcher))
+        def render(guider: Any, sigmas: Tensor, offset: int = 0, sampler: Any = sampler) -> Sampled:
+            noise = SeededNoise((seed + offset) % 2**64)
+            return metered_run(noise, guider, sampler, sigmas, latent)
+
         _check_whole_run("sigmas", sigmas)
-        fitted, notes = calibration_of(our_sampler), []
-        source = "our_sigmas" if our_sigmas is not None else "the calibration"
-        if our_sigmas is None:
-            first = float(sigmas[0])
-            our_sigmas = fitted.sigmas if fitted else optimized_from(schedule, first, our_steps)
-        _check_whole_run("our_sigmas", our_sigmas)
-        if (steps := len(our_sigmas) - 1) != our_steps:
-            notes.append(f"our_steps is {our_steps}, but {source} set the count to {steps}.")
-
-        # A run that starts at another sigma has another job, and heads for another image.
-        yours_from, ours_from = float(sigmas[0]), float(our_sigmas[0])
-        if not math.isclose(yours_from, ours_from, rel_tol=1e-3):
-            if fitted:
-                sigmas = moved_to(sigmas, ours_from)
-                notes.append(_moved("sigmas", yours_from, ours_from, "the calibration does"))
-            else:
-                our_sigmas = moved_to(our_sigmas, yours_from)
-                notes.append(_moved("our_sigmas", ours_from, yours_from, "yours do"))
-        if adds_noise(name := sampler_name(sampler)):
-            notes.append(f"{name} adds noise on the way, so its distance says little.")
-
-        unipc = comfy.samplers.KSAMPLER(sample_optimized)
-        methods = {
-            "yours": (sampler, sigmas),
-            "ours": (our_sampler or unipc, our_sigmas),
-            "reference": (unipc, reference_sigmas(schedule, float(sigmas[0]), reference_steps)),
-        }
-        # Untimed. A first call also loads or compiles the model, which is no sampler's cost.
-        metered_run(SeededNoise(seed), guider, unipc, sigmas[[0, -1]], latent)
-        latents, readings = {}, {}
-        for name, method in methods.items():
-            latents[name], _, readings[name] = metered_run(
-                SeededNoise(seed), guider, *method, latent
+        if has_speed_up(guider) and our_sampler is None and our_sigmas is None:
+            runs = runs_for_speed_up(render, guider, sigmas)
+            ours, aim = runs["Speed Up"], "your image"
+            closing = [*ours.reading.warnings, speed_up_verdict(runs, _distances(runs))]
+        else:
+            schedule = host.noise_schedule(host.sampling_of(guider.model_patcher))
+            sigmas, our_sigmas, notes = _starting_together(
+                schedule, sigmas, our_steps, our_sampler, our_sigmas
             )
-        report = _report(latents, readings, notes)
-        host.tell(report.splitlines()[-1])
-        ui = shown(_sheet(vae, latents, readings)) if vae else {}
-        return {"ui": ui, "result": (*latents.values(), report)}
+            if adds_noise(name := sampler_name(sampler)):
+                notes.append(f"{name} adds noise on the way, so its distance says little.")
+            if has_speed_up(guider):
+                notes.append("Speed Up was left out. Unlink our_sampler and our_sigmas to see it.")
+            plain, unipc = without_speed_up(guider), comfy.samplers.KSAMPLER(sample_optimized)
+            long = reference_sigmas(schedule, float(sigmas[0]), reference_steps)
+            # Untimed. A first call also loads or compiles the model, which is no sampler's cost.
+            render(plain, sigmas[[0, -1]], sampler=unipc)
+            runs = {
+                "yours": render(plain, sigmas),
+                "ours": render(plain, our_sigmas, sampler=our_sampler or unipc),
+                "reference": render(plain, long, sampler=unipc),
+            }
+            ours, aim = runs["ours"], "the reference"
+            closing = [*_calibration(ours.reading), *ours.reading.warnings, *notes, _verdict(runs)]
+
+        host.tell(closing[-1])
+        report = "\n".join([*_lines(runs, aim), *closing])
+        *_, reference = runs.values()
+        return {
+            "ui": shown(_sheet(vae, runs, aim)) if vae else {},
+            "result": (runs["yours"].output, ours.output, reference.output, report),
+        }
+
+
+def _starting_together(
+    schedule: NoiseSchedule,
+    sigmas: Tensor,
+    our_steps: int,
+    our_sampler: Any,
+    our_sigmas: Tensor | None,
+) -> tuple[Tensor, Tensor, list[str]]:
+    """Your sigmas and ours, and a note on each input that was not followed."""
+    fitted, notes = calibration_of(our_sampler), []
+    source = "our_sigmas" if our_sigmas is not None else "the calibration"
+    if our_sigmas is None:
+        first = float(sigmas[0])
+        our_sigmas = fitted.sigmas if fitted else optimized_from(schedule, first, our_steps)
+    _check_whole_run("our_sigmas", our_sigmas)
+    if (steps := len(our_sigmas) - 1) != our_steps:
+        notes.append(f"our_steps is {our_steps}, but {source} set the count to {steps}.")
+
+    # A run that starts at another sigma has another job, and heads for another image.
+    yours_from, ours_from = float(sigmas[0]), float(our_sigmas[0])
+    if not math.isclose(yours_from, ours_from, rel_tol=1e-3):
+        if fitted:
+            sigmas = moved_to(sigmas, ours_from)
+            notes.append(_moved("sigmas", yours_from, ours_from, "the calibration does"))
+        else:
+            our_sigmas = moved_to(our_sigmas, yours_from)
+            notes.append(_moved("our_sigmas", ours_from, yours_from, "yours do"))
+    return sigmas, our_sigmas, notes
 
 
 def _moved(name: str, old: float, new: float, like: str) -> str:
@@ -126,34 +156,44 @@ def _parts(latent: dict[str, Any]) -> list[Tensor]:
     return list(samples.unbind()) if samples.is_nested else [samples]
 
 
-def _sheet(vae: Any, latents: dict[str, Any], readings: dict[str, Reading]) -> Any:
-    """Of a batch or video, the middle image."""
-    decoder, images = sys.modules["nodes"].NODE_CLASS_MAPPINGS["VAEDecode"](), {}
-    for name, reading in readings.items():
-        frames = decoder.decode(vae, latents[name])[0]
-        caption = f"{name.capitalize()}\n{reading.passes:.4g} passes, {reading.seconds:.2f} s"
-        images[caption] = frames[len(frames) // 2, ..., :3].float().cpu().numpy()
-    return comparison_sheet(images, "the reference")
-
-
-def _report(latents: dict[str, Any], readings: dict[str, Reading], notes: list[str]) -> str:
-    reference = _parts(latents["reference"])
-    scores = {
-        name: Score(relative_distance(_parts(latents[name]), reference), reading.passes)
-        for name, reading in readings.items()
+def _distances(runs: dict[str, Sampled]) -> dict[str, float]:
+    """To the last run."""
+    *_, reference = parts = [_parts(run.output) for run in runs.values()]
+    return {
+        name: relative_distance(each, reference) for name, each in zip(runs, parts, strict=True)
     }
-    lines = [
-        f"{name}: {reading.calls} model calls, {reading.passes:.4g} passes, "
-        f"{reading.seconds:.2f} s, distance to the reference {scores[name].error:.4f}"
-        for name, reading in readings.items()
-    ]
-    ours = readings["ours"]
-    sentence = verdict(scores["ours"], scores["yours"], "yours")
-    sentence += f", {ours.seconds:.2f} s against {readings['yours'].seconds:.2f}"
+
+
+def _lines(runs: dict[str, Sampled], aim: str) -> Iterator[str]:
+    for name, distance in _distances(runs).items():
+        reading = runs[name].reading
+        yield (
+            f"{name}: {reading.calls} model calls, {reading.passes:.4g} passes, "
+            f"{reading.seconds:.2f} s, distance to {aim} {distance:.4f}"
+        )
+
+
+def _calibration(ours: Reading) -> Iterator[str]:
     if cost := ours.calibration_passes or ours.stored_calibration_passes:
         when = f"{ours.calibration_seconds:.0f} s" if ours.calibration_passes else "made earlier"
-        lines.append(f"calibration: {cost:.0f} passes, {when}, not counted above. {ours.pay_off}")
-    return "\n".join([*lines, *ours.warnings, *notes, f"{sentence}."])
+        yield f"calibration: {cost:.0f} passes, {when}, not counted above. {ours.pay_off}"
+
+
+def _verdict(runs: dict[str, Sampled]) -> str:
+    ours, yours, distances = runs["ours"].reading, runs["yours"].reading, _distances(runs)
+    scores = Score(distances["ours"], ours.passes), Score(distances["yours"], yours.passes)
+    return f"{verdict(*scores, 'yours')}, {ours.seconds:.2f} s against {yours.seconds:.2f}."
+
+
+def _sheet(vae: Any, runs: dict[str, Sampled], aim: str) -> Any:
+    """Of a batch or video, the middle image."""
+    decoder, images = sys.modules["nodes"].NODE_CLASS_MAPPINGS["VAEDecode"](), {}
+    for name, run in runs.items():
+        frames = decoder.decode(vae, run.output)[0]
+        cost = f"{run.reading.passes:.4g} passes, {run.reading.seconds:.2f} s"
+        caption = f"{name[0].upper()}{name[1:]}\n{cost}"
+        images[caption] = frames[len(frames) // 2, ..., :3].float().cpu().numpy()
+    return comparison_sheet(images, aim)
 
 
 def _check_whole_run(name: str, sigmas: Tensor) -> None:

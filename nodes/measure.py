@@ -121,7 +121,8 @@ class MeasureRun(_Helper):
             sampler = comfy.samplers.sampler_object(other_sampler)
         if other_scheduler and len(sigmas) > 1:
             sigmas = _other_sigmas(guider, sigmas, other_sampler, other_scheduler, other_steps)
-        *latents, reading = metered_run(noise, guider, sampler, sigmas, latent_image)
+        sampled = metered_run(noise, guider, sampler, sigmas, latent_image)
+        reading = sampled.reading
         facts = {
             "sampler": sampler_name(sampler),
             "sigmas": sigmas.tolist(),
@@ -134,8 +135,9 @@ class MeasureRun(_Helper):
             "stored_calibration_passes": reading.stored_calibration_passes,
             "warnings": reading.warnings,
             "pay_off": reading.pay_off,
+            "last_message": reading.last_message,
         }
-        return {"ui": {"measured": [facts]}, "result": tuple(latents)}
+        return {"ui": {"measured": [facts]}, "result": (sampled.output, sampled.denoised)}
 
 
 def _other_sigmas(guider: Any, sigmas: Tensor, sampler: str, scheduler: str, steps: int) -> Tensor:

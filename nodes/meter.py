@@ -32,6 +32,7 @@ class Reading:
     calibration_seconds: float = 0
     calibration: Calibration | None = None
     warnings: list[str] = field(default_factory=list)
+    last_message: str = ""
 
     @property
     def stored_calibration_passes(self) -> float:
@@ -41,6 +42,15 @@ class Reading:
     @property
     def pay_off(self) -> str:
         return self.calibration.report.pay_off if self.calibration else ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampled:
+    """SamplerCustomAdvanced's two latents, and their cost."""
+
+    output: dict[str, Any]
+    denoised: dict[str, Any]
+    reading: Reading
 
 
 @dataclass(frozen=True)
@@ -119,12 +129,14 @@ def _with_marks(options: dict[str, Any], marks: set[str]) -> dict[str, Any]:
 
 
 @contextmanager
-def _our_warnings(messages: list[str]) -> Iterator[None]:
+def _our_messages(reading: Reading) -> Iterator[None]:
     class Collector(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            messages.append(record.getMessage().removeprefix("Optimized Sigmas: "))
+            reading.last_message = record.getMessage().removeprefix("Optimized Sigmas: ")
+            if record.levelno >= logging.WARNING:
+                reading.warnings.append(reading.last_message)
 
-    log, collector = logging.getLogger(__name__.rpartition(".nodes.")[0]), Collector("WARNING")
+    log, collector = logging.getLogger(__name__.rpartition(".nodes.")[0]), Collector("INFO")
     log.addHandler(collector)
     try:
         yield
@@ -134,8 +146,8 @@ def _our_warnings(messages: list[str]) -> Iterator[None]:
 
 def metered_run(
     noise: Any, guider: Any, sampler: Any, sigmas: Tensor, latent: dict[str, Any]
-) -> tuple[dict[str, Any], dict[str, Any], Reading]:
-    """SamplerCustomAdvanced's two latents, and their cost. The guider stays as it is."""
+) -> Sampled:
+    """The guider stays as it is."""
     # Imported late, since it brings in much of ComfyUI.
     from comfy_extras.nodes_custom_sampler import SamplerCustomAdvanced
 
@@ -148,9 +160,9 @@ def metered_run(
         (WrappersMP.APPLY_MODEL, meter.around_model),
     ):
         add_wrapper_with_key(kind, KEY, wrapper, guider.model_options, is_model_options=True)
-    with _our_warnings(meter.reading.warnings):
+    with _our_messages(meter.reading):
         outputs = SamplerCustomAdvanced().sample(noise, guider, sampler, sigmas.clone(), latent)
-    return outputs[0], outputs[1], meter.finish()
+    return Sampled(output=outputs[0], denoised=outputs[1], reading=meter.finish())
 
 
 def sampler_name(sampler: Any) -> str:

@@ -15,7 +15,9 @@ ROOMS = [
 ]
 HOSTS = "nodes", "sd_webui", "commands"
 HOSTS_OWN = {"comfy", "comfy_extras", "folder_paths", "modules", "gradio", "k_diffusion"}
-DISK = re.compile(r"\b(open|mkdir|unlink|r?glob|(read|write)_(text|bytes))\(|\b(pathlib|shutil|os)\b")
+DISK = re.compile(
+    r"\b(open|mkdir|unlink|r?glob|(read|write)_(text|bytes))\(|\b(pathlib|shutil|os)\b"
+)
 
 
 def imports(folder):
@@ -46,8 +48,16 @@ def test_a_room_imports_only_from_those_before_it_and_from_no_host():
 
 
 def test_the_two_teachers_share_their_pieces_and_do_not_know_each_other():
-    used = {room: {tuple(name[1:3]) for _, name in imports(f"sigmas/{room}")} for room in ("calibrating", "speeding")}
-    shared = {module for room, *module in used["calibrating"] & used["speeding"] if room == "learning" for module in module}
+    used = {
+        room: {tuple(name[1:3]) for _, name in imports(f"sigmas/{room}")}
+        for room in ("calibrating", "speeding")
+    }
+    shared = {
+        module
+        for room, *module in used["calibrating"] & used["speeding"]
+        if room == "learning"
+        for module in module
+    }
     assert shared >= {"recording", "rehearsal", "least_squares", "check"}
     assert not [name for name in used["speeding"] if name[:1] == ("calibrating",)]
 

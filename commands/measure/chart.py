@@ -13,12 +13,14 @@ from .results import Result
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = {
     "yours": "#d55e00",
+    "speed_up": "#cc79a7",
     "calibrated": "#0072b2",
     "optimized": "#56b4e9",
     "stock": "#888888",
     "cache": "#009e73",
 }
 _LEGEND = {
+    "speed_up": "Speed Up",
     "optimized": "optimized_robust",
     "yours": "your settings",
     "stock": "stock pairs",

@@ -10,16 +10,16 @@ from typing import Any
 
 from ...sigmas.hosting import MAX_CALIBRATED_STEPS
 from .client import Client
-from .methods import CACHES, methods_for
+from .methods import methods_for
 from .page import page
 from .rendering import Renderer
 from .renders import Renders
-from .results import headline, scored, verdicts
+from .results import headlines, scored, verdicts
 from .rewrite import Case
 from .subject import Subject, find_subject
 from .workflow import read_workflow
 
-ABOUT = "compare samplers on your own workflow, in your running ComfyUI"
+ABOUT = "compare Speed Up and samplers on your own workflow, in your running ComfyUI"
 PROMPTS = (
     "a close portrait of an old fisherman in a knitted cap, window light",
     "a busy night market in the rain, neon signs, wide shot",
@@ -46,7 +46,7 @@ def arguments_parser() -> argparse.ArgumentParser:
     add("workflow", type=Path, help="a saved workflow, or a PNG or WebP that it made")
     add("-o", "--output", type=Path, default=Path("measured.html"), help="default measured.html")
     steps = _between(1, MAX_CALIBRATED_STEPS)
-    add("--steps", type=steps, nargs="+", default=[6, 10], help="counts to try (default 6 10)")
+    add("--steps", type=steps, nargs="+", default=[8], help="counts to try (default 8)")
     add("--seeds", type=_between(1, 100), default=2, help="seeds for each prompt (default 2)")
     add("--reference-steps", type=_between(10, 1000), default=60, help="the long run (default 60)")
     add_repeated("--prompt", "TEXT", "a prompt beside the workflow's own, in place of our two")
@@ -103,9 +103,8 @@ def measure(arguments: argparse.Namespace) -> None:
     resume = "Finished renders are kept, and the same command resumes."
     try:
         own = renderer.warm_up()
-        caches = [name for name in CACHES if name in definitions]
         steps, long = sorted(set(arguments.steps)), arguments.reference_steps
-        methods = methods_for(list(own.values()), steps, long, arguments.pair, caches)
+        methods = methods_for(list(own.values()), steps, long, arguments.pair, definitions)
         done, failures = renderer.render_all(methods, cases, own)
     except KeyboardInterrupt:
         _say(f"Stopped. {resume}")
@@ -125,4 +124,4 @@ def measure(arguments: argparse.Namespace) -> None:
     output.write_text(html, encoding="utf-8", errors="replace")
     for name, lines in verdicts(results).items():
         print(name, *lines, sep="\n  ")
-    print(f"{headline(results)}\nWrote {output}")
+    print(*headlines(results), f"Wrote {output}", sep="\n")

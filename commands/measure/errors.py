@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
@@ -11,6 +13,11 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 def pixel_error(image: np.ndarray, reference: np.ndarray) -> float:
     """The RMS difference, in levels of 255."""
     return float(np.sqrt(np.mean((image.astype(np.float32) - reference) ** 2)))
+
+
+def decibels(pixel_error: float) -> float:
+    """PSNR."""
+    return 20 * math.log10(255 / pixel_error) if pixel_error else math.inf
 
 
 def structure_error(image: np.ndarray, reference: np.ndarray) -> float:

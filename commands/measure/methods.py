@@ -6,11 +6,12 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from ...sigmas.hosting import adds_noise
+from ...sigmas.hosting import SPEEDS, adds_noise
 from .renders import Stage
 
-Kind = Literal["reference", "yours", "calibrated", "optimized", "stock", "cache"]
+Kind = Literal["reference", "yours", "speed_up", "calibrated", "optimized", "stock", "cache"]
 
+SPEED_UP = "OptimizedSigmasSpeedUp"
 CACHES = ("EasyCache", "LazyCache")
 # The nodes' default, and one that skips far more.
 THRESHOLDS = (0.2, 0.6)
@@ -29,11 +30,14 @@ class Method:
     steps: int = 0
     cache: str = ""
     threshold: float = 0
+    speed: str = ""
 
     @property
     def name(self) -> str:
         if self.kind == "yours":
             return "your settings"
+        if self.kind == "speed_up":
+            return f"Speed Up, {self.speed}"
         if self.kind == "cache":
             return f"{self.cache} {self.threshold:g}" + f" on {self.sampler}" * bool(self.sampler)
         pair = f"{self.sampler} / {self.scheduler}"
@@ -49,10 +53,11 @@ def methods_for(
     steps: Sequence[int],
     reference_steps: int,
     pairs: Sequence[str],
-    caches: Collection[str],
+    nodes: Collection[str],
 ) -> list[Method]:
-    """`stages` are those of the workflow's own run, and `pairs` are added to the usual ones."""
+    """`stages` are those of the workflow's own run, and `nodes` those that ComfyUI has."""
     methods = [YOURS, Method("reference", "optimized_unipc", "reference", reference_steps)]
+    methods += [Method("speed_up", speed=speed) for speed in SPEEDS if SPEED_UP in nodes]
     usual = FLOW_PAIRS if stages[0].flow else STOCK_PAIRS
     for count in steps:
         methods.append(Method("calibrated", "calibrated", "simple", count))
@@ -65,7 +70,8 @@ def methods_for(
     sampler = "" if own else "euler"
     return methods + [
         Method("cache", sampler, cache=cache, threshold=threshold)
-        for cache in caches
+        for cache in CACHES
+        if cache in nodes
         for threshold in THRESHOLDS
     ]
 

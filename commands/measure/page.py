@@ -9,18 +9,19 @@ from xml.etree.ElementTree import Element, tostring
 
 from PIL import Image
 
+from ...sigmas.hosting import DEFAULT_SPEED
 from .chart import COLOURS, chart
 from .markup import tag
 from .methods import Method
 from .renders import Render
-from .results import Result, headline, rivals_of, verdicts
+from .results import Result, closest_peer, headlines, rivals_of, verdicts
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _LARGEST = (1536, 640)
 _STYLE = """
 :root { color-scheme: light dark; font: 16px/1.5 system-ui, sans-serif }
 body { max-width: 72rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-#headline { font-size: 1.25rem; font-weight: 600 }
+.headline { font-size: 1.25rem; font-weight: 600 }
 h3 { margin-bottom: .3rem } ul { margin-top: 0 }
 svg { max-width: 46rem; font-size: 13px } svg text { fill: currentColor } line { stroke: #8884 }
 .scroll { overflow-x: auto } table { border-collapse: collapse; white-space: nowrap }
@@ -33,9 +34,10 @@ summary { margin: .6rem 0; cursor: pointer }
 """
 _METHOD = (
     "Each image is compared with a long run from the same noise and the same first sigma. Error "
-    "is the RMS difference in levels of 255, and structure error is 1 − SSIM. Both measure "
+    "is the RMS difference in levels of 255, and structure error is 1 − SSIM. Speed Up aims at "
+    "your own image instead, so it is judged by PSNR from that: higher is closer. All measure "
     "closeness, not beauty. A pass is one trip of one image through the network, so a guided "
-    "step is two. Seconds are the median of the sampling alone. Calibration's cost is in neither. "
+    "step is two. Seconds are the median of the sampling alone. Learning is counted in neither. "
     "The stock pair and cache in each verdict are picked with hindsight."
 )
 
@@ -56,7 +58,12 @@ def page(
         tag("title", title),
         tag("style", _STYLE),
     )
-    body = tag("body", tag("h1", title), tag("p", headline(results), id="headline"), _list(facts))
+    body = tag(
+        "body",
+        tag("h1", title),
+        *(tag("p", line, class_="headline") for line in headlines(results)),
+        _list(facts),
+    )
     body.extend([tag("h2", "Error against passes"), tag("p", "Lower left is better.")])
     body.extend([chart(results), tag("h2", "Verdict")])
     for name, lines in verdicts(results).items():
@@ -76,7 +83,7 @@ def _list(lines: Sequence[str]) -> Element:
 
 
 def _table(results: Sequence[Result]) -> Element:
-    titles = ("method", "passes", "seconds", "error", "structure error")
+    titles = ("method", "passes", "seconds", "error", "structure error", "dB from yours")
     table = tag("table", tag("tr", *(tag("th", title) for title in titles)))
     for result in sorted(results, key=lambda each: (each.score.passes, each.score.error)):
         dot = tag("span", "● ", style=f"color: {COLOURS.get(result.method.kind, 'inherit')}")
@@ -85,6 +92,7 @@ def _table(results: Sequence[Result]) -> Element:
             f"{result.seconds:.2f}",
             f"{result.score.error:.2f}",
             f"{result.structure_error:.4f}",
+            f"{result.closeness:.1f}".replace("inf", "same"),
         )
         cells = (tag("td", figure) for figure in figures)
         table.append(tag("tr", tag("td", dot, result.method.name), *cells))
@@ -92,10 +100,12 @@ def _table(results: Sequence[Result]) -> Element:
 
 
 def _case(number: int, prompt: str, results: Sequence[Result]) -> Element:
-    """The long run, yours, and calibrated with its rivals. The rest are folded away."""
+    """The long run, yours, and Speed Up and calibrated with their rivals. The rest fold away."""
     front = [r for kind in ("reference", "yours") for r in results if r.method.kind == kind]
+    for ours in [result for result in results if result.method.speed == DEFAULT_SPEED]:
+        front += filter(None, [ours, closest_peer(ours, results)])
     for ours in [result for result in results if result.method.kind == "calibrated"][-1:]:
-        front += [ours, *rivals_of(ours, results)[1:]]
+        front += [each for each in (ours, *rivals_of(ours, results)) if each not in front]
     rest = [result for result in results if result not in front]
     seed = next(iter(front[0].renders[number].stages.values())).seed
     return tag(

@@ -32,6 +32,7 @@ class Stage:
     stored_calibration_passes: float
     warnings: list[str]
     pay_off: str = ""
+    last_message: str = ""
 
     @property
     def steps(self) -> int:

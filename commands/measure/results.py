@@ -1,4 +1,4 @@
-"""Scores renders against the long run, and says in plain words who won."""
+"""Scores renders against the long run and the workflow's own, and says in plain words who won."""
 
 from __future__ import annotations
 
@@ -6,20 +6,21 @@ import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from ...sigmas.hosting import LEVEL, Score, adds_noise, verdict
-from .errors import pixel_error, structure_error
+from ...sigmas.hosting import DEFAULT_SPEED, LEVEL, Score, adds_noise, verdict
+from .errors import decibels, pixel_error, structure_error
 from .methods import YOURS, Method
 from .renders import Render, Stage
 
 
 @dataclass(frozen=True)
 class Result:
-    """One method, with a render and both errors for each case."""
+    """One method, with a render and its errors for each case. `own_errors` are against yours."""
 
     method: Method
     renders: Sequence[Render]
     errors: Sequence[float]
     structure_errors: Sequence[float]
+    own_errors: Sequence[float]
 
     @property
     def score(self) -> Score:
@@ -29,6 +30,11 @@ class Result:
     @property
     def structure_error(self) -> float:
         return statistics.fmean(self.structure_errors)
+
+    @property
+    def closeness(self) -> float:
+        """To the workflow's own render, in dB."""
+        return decibels(statistics.fmean(self.own_errors))
 
     @property
     def seconds(self) -> float:
@@ -46,12 +52,13 @@ def scored(renders: Mapping[Method, Sequence[Render]]) -> list[Result]:
     (references,) = (each for method, each in renders.items() if method.kind == "reference")
     results = []
     for method, own in renders.items():
-        errors, structure_errors = [], []
-        for render, reference in zip(own, references, strict=True):
+        errors, structure_errors, own_errors = [], [], []
+        for render, reference, yours in zip(own, references, renders[YOURS], strict=True):
             images = render.pixels(), reference.pixels()
             errors.append(pixel_error(*images))
             structure_errors.append(structure_error(*images))
-        results.append(Result(method, own, errors, structure_errors))
+            own_errors.append(pixel_error(images[0], yours.pixels()))
+        results.append(Result(method, own, errors, structure_errors, own_errors))
     return results
 
 
@@ -74,14 +81,49 @@ def verdicts(results: Sequence[Result]) -> dict[str, list[str]]:
     """Sentences under the name of each of our methods."""
     found = {}
     for ours in results:
-        if ours.method.kind in ("calibrated", "optimized"):
+        if ours.method.kind == "speed_up":
+            found[ours.method.name] = [*_speed_up(ours, results), *_warnings(ours)]
+        elif ours.method.kind in ("calibrated", "optimized"):
             rivals = rivals_of(ours, results)
             lines = [_against(ours, rival) for rival in rivals]
             found[ours.method.name] = [*lines, *_calibration(ours), *_warnings(ours)]
     return found
 
 
-def headline(results: Sequence[Result]) -> str:
+def headlines(results: Sequence[Result]) -> list[str]:
+    """One for each aim: the workflow's own image, and the long run's."""
+    usual = (each for each in results if each.method.speed == DEFAULT_SPEED)
+    firsts = (f"{each.method.name}: {next(_speed_up(each, results))}" for each in usual)
+    return [*firsts, _cheapest_match(results)]
+
+
+def closest_peer(ours: Result, results: Sequence[Result]) -> Result | None:
+    """Of the stock pairs and caches with no more passes, the closest to the workflow's render."""
+    peers = [each for each in results if each.method.kind in ("stock", "cache")]
+    as_cheap = (each for each in peers if each.score.passes <= ours.score.passes)
+    return max(as_cheap, key=lambda each: each.closeness, default=None)
+
+
+def _speed_up(ours: Result, results: Sequence[Result]) -> Iterator[str]:
+    yours = next(result for result in results if result.method == YOURS)
+    if ours.score.passes >= yours.score.passes:
+        said = dict.fromkeys(stage.last_message for stage in ours.stages)
+        yield " ".join(["It saved nothing.", *said]).strip()
+        return
+    yield (
+        f"{ours.score.passes:.4g} passes and {ours.seconds:.2f} s against your "
+        f"{yours.score.passes:.4g} and {yours.seconds:.2f} s, and {ours.closeness:.1f} dB from "
+        "your own image."
+    )
+    if peer := closest_peer(ours, results):
+        outcome = "Ours won" if ours.closeness > peer.closeness else "Ours lost"
+        yield (
+            f"{outcome}: the closest other method with no more passes, {peer.method.name}, has "
+            f"{peer.closeness:.1f} dB in {peer.score.passes:.4g}."
+        )
+
+
+def _cheapest_match(results: Sequence[Result]) -> str:
     """The cheapest way that was found to come as close as the workflow does now."""
     yours = next(result for result in results if result.method == YOURS)
     if noisy := [stage.sampler for stage in yours.stages if adds_noise(stage.sampler)]:
@@ -103,10 +145,10 @@ def headline(results: Sequence[Result]) -> str:
             "run on both errors."
         )
     best = min(matching, key=lambda result: (result.score.passes, result.score.error))
-    whose = "ours" if best.method.kind in ("calibrated", "optimized") else "not ours"
+    whose = "not ours" if best.method.kind in ("stock", "cache") else "ours"
     return (
-        f"The cheapest match for your settings is {best.method.name} ({whose}): "
-        f"{best.score.passes:.4g} passes and {best.seconds:.2f} s, "
+        f"Against the long run, the cheapest match for your settings is {best.method.name} "
+        f"({whose}): {best.score.passes:.4g} passes and {best.seconds:.2f} s, "
         f"against your {yours.score.passes:.4g} and {yours.seconds:.2f} s."
     )
 

@@ -7,12 +7,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .methods import CACHES, Method
+from .methods import CACHES, SPEED_UP, Method
 from .subject import RUN, Subject
 from .workflow import Graph, is_link, named
 
 FRAMES = "measure/frames"
 
+_CACHE_SETTINGS = {"start_percent": 0.15, "end_percent": 0.95, "verbose": False}
 _SETTINGS = (
     *("model", "sampler_name", "scheduler", "steps", "denoise"),
     *("start_at_step", "end_at_step", "return_with_leftover_noise"),
@@ -33,8 +34,9 @@ def rewritten(subject: Subject, method: Method, case: Case, steps: Mapping[str, 
     if case.prompt is not None:
         for node_id, name in subject.prompt_places:
             graph[node_id]["inputs"][name] = case.prompt
-    if method.kind != "yours":
-        _bypass_caches(graph)
+    # The workflow's own step cache is part of its settings, and must not touch the long run. Its
+    # own Speed Up is not: the render without it is what Speed Up is judged against.
+    _bypass(graph, (SPEED_UP,) if method.kind == "yours" else (SPEED_UP, *CACHES))
     for node_id in subject.samplers:
         inputs = _as_custom(graph, node_id) | {"seed_offset": case.seed_offset}
         if method.sampler:
@@ -43,7 +45,10 @@ def rewritten(subject: Subject, method: Method, case: Case, steps: Mapping[str, 
             inputs |= {"other_scheduler": method.scheduler, "other_steps": steps.get(node_id, 1)}
         graph[node_id] = {"class_type": RUN, "inputs": inputs}
         if method.cache:
-            inputs["guider"] = _cached(graph, node_id, method)
+            settings = {"reuse_threshold": method.threshold, **_CACHE_SETTINGS}
+            inputs["guider"] = _patched(graph, node_id, method.cache, settings)
+        if method.speed:
+            inputs["guider"] = _patched(graph, node_id, SPEED_UP, {"speed": method.speed})
     _add(graph, FRAMES, "OptimizedSigmasMeasureFrames", images=list(subject.image))
     return graph
 
@@ -73,29 +78,19 @@ def _as_custom(graph: Graph, node_id: str) -> dict[str, Any]:
     return inputs
 
 
-def _cached(graph: Graph, node_id: str, method: Method) -> list[Any]:
-    """A copy of this run's guider, with the cache on its model."""
+def _patched(graph: Graph, node_id: str, kind: str, settings: Mapping[str, Any]) -> list[Any]:
+    """A copy of this run's guider, with a node of this kind on its model."""
     guider_id, slot = graph[node_id]["inputs"]["guider"]
     guider = graph[guider_id]
     if "model" not in guider["inputs"]:
-        raise ValueError(f"{named(graph, [guider_id])} takes no model that a cache could patch.")
-    model = _add(
-        graph,
-        f"{node_id}/cache",
-        method.cache,
-        model=guider["inputs"]["model"],
-        reuse_threshold=method.threshold,
-        start_percent=0.15,
-        end_percent=0.95,
-        verbose=False,
-    )
+        raise ValueError(f"{named(graph, [guider_id])} takes no model that {kind} could patch.")
+    model = _add(graph, f"{node_id}/cache", kind, model=guider["inputs"]["model"], **settings)
     _add(graph, f"{node_id}/cached", guider["class_type"], **guider["inputs"] | {"model": model})
     return [f"{node_id}/cached", slot]
 
 
-def _bypass_caches(graph: Graph) -> None:
-    """The workflow's own step cache is part of its settings, and must not touch the long run."""
+def _bypass(graph: Graph, kinds: tuple[str, ...]) -> None:
     for node in graph.values():
         for name, value in node["inputs"].items():
-            while is_link(value) and graph[value[0]]["class_type"] in CACHES:
+            while is_link(value) and graph[value[0]]["class_type"] in kinds:
                 value = node["inputs"][name] = graph[value[0]]["inputs"].get("model")

@@ -66,6 +66,7 @@ from ..text.sheet import comparison_sheet
 from ..text.typed_json import read_json
 from .calibrated import calibrate_run, decide, fall_back, free_solver, look_up, use_given
 from .comparison import (
+    LESSON_SEED_OFFSETS,
     LEVEL,
     Score,
     adds_noise,
@@ -73,6 +74,7 @@ from .comparison import (
     reference_sigmas,
     relative_distance,
     scheduled_between,
+    thinned,
     verdict,
 )
 from .decision import Decision

@@ -16,6 +16,8 @@ from ..noise.noise_schedule import NoiseSchedule
 
 # Errors within this factor of each other count as level.
 LEVEL = 1.05
+# Speed Up learns from these before it is judged, so that it has not fitted the judged seeds.
+LESSON_SEED_OFFSETS = (1_000_001, 1_000_002)
 # Parts of the names of ComfyUI's samplers that add noise on the way.
 _NOISY = ("ancestral", "sde", "lcm", "ddpm", "seeds_", "sa_solver", "restart")
 
@@ -58,6 +60,12 @@ def scheduled_between(
     if end <= start:  # the range lies above the scheduler's own
         inner = np.linspace(first, last, steps + 1)[1:-1]
     return torch.tensor([first, *inner, last]).float()
+
+
+def thinned(sigmas: Tensor, steps: int) -> Tensor:
+    """About what the scheduler of these sigmas would give for fewer steps."""
+    places = np.linspace(0, len(sigmas) - 1, steps + 1)
+    return torch.from_numpy(np.interp(places, np.arange(len(sigmas)), sigmas.cpu())).float()
 
 
 def adds_noise(sampler_name: str) -> bool:

@@ -13,9 +13,9 @@ from PIL.PngImagePlugin import PngInfo
 from optimized_sigmas.commands.measure.client import Client
 from optimized_sigmas.commands.measure.editor_format import from_editor
 from optimized_sigmas.commands.measure.errors import pixel_error, structure_error
-from optimized_sigmas.commands.measure.methods import YOURS, Method, shared_steps
+from optimized_sigmas.commands.measure.methods import SPEED_UP, YOURS, Method, shared_steps
 from optimized_sigmas.commands.measure.renders import Render, Stage
-from optimized_sigmas.commands.measure.results import Result, headline, verdicts
+from optimized_sigmas.commands.measure.results import Result, headlines, verdicts
 from optimized_sigmas.commands.measure.rewrite import Case, rewritten
 from optimized_sigmas.commands.measure.subject import RUN, find_subject
 from optimized_sigmas.commands.measure.workflow import read_workflow
@@ -165,8 +165,9 @@ def test_the_errors_of_two_flat_images_are_their_closed_forms():
     assert structure_error(dark, light) == pytest.approx(2500 / (12500 + 6.5025), rel=1e-3)
 
 
-def result(method, error, passes, **facts):
-    return Result(method, [Render(None, {"3": stage(passes=passes, **facts)})], [error], [error])
+def result(method, error, passes, own_error=0, **facts):
+    renders = [Render(None, {"3": stage(passes=passes, **facts)})]
+    return Result(method, renders, [error], [error], [own_error])
 
 
 def test_a_loss_is_called_a_loss():
@@ -180,9 +181,34 @@ def test_a_loss_is_called_a_loss():
     assert yours.startswith("Ours is cheaper but further off: 2.00 times the error")
     assert stock.startswith("Ours lost: 2.00 times the error of ipndm / beta")
     assert "120 passes" in cost
-    assert "ipndm / beta, 6 steps (not ours)" in headline(results)
-    assert headline(results[:3]).startswith("Keep your settings")
-    assert "adds noise" in headline([result(YOURS, 40, 40, sampler="dpmpp_sde"), *results[1:]])
+    assert "ipndm / beta, 6 steps (not ours)" in headlines(results)[-1]
+    assert headlines(results[:3])[-1].startswith("Keep your settings")
+    assert "adds noise" in headlines([result(YOURS, 40, 40, sampler="dpmpp_sde"), *results[1:]])[-1]
+
+
+def test_speed_up_is_judged_by_your_image_against_peers_with_no_more_passes():
+    results = [
+        result(YOURS, 4, 40),
+        result(Method("speed_up", speed="balanced"), 9, 20, own_error=2.55),
+        result(Method("speed_up", speed="gentle"), 4, 40),
+        result(Method("stock", "euler", "simple", 8), 1, 16, own_error=25.5),
+        result(Method("cache", cache="EasyCache", threshold=0.2), 5, 22, own_error=0.255),
+    ]
+    first, peer = verdicts(results)["Speed Up, balanced"]
+    assert headlines(results)[0].endswith(first) and "40.0 dB from your own image" in first
+    assert peer.startswith("Ours won") and "euler / simple, 8 steps, has 20.0 dB" in peer
+    assert verdicts(results)["Speed Up, gentle"] == ["It saved nothing."]
+    results.append(result(Method("cache", cache="LazyCache", threshold=0.2), 5, 20, own_error=1))
+    assert verdicts(results)["Speed Up, balanced"][1].startswith("Ours lost")
+
+
+def test_the_workflows_own_speed_up_is_in_no_run_but_those_that_measure_it():
+    own = node(SPEED_UP, model=["4", 0], speed="fast")
+    subject = subject_of(stock_graph(n1=own, n3=stock_ksampler(model=["1", 0])))
+    yours = rewritten(subject, YOURS, Case(None, 0), {})
+    assert yours["3/guider"]["inputs"]["model"] == ["4", 0]
+    ours = rewritten(subject, Method("speed_up", speed="gentle"), Case(None, 0), {})
+    assert ours["3/cache"] == node(SPEED_UP, model=["4", 0], speed="gentle")
 
 
 def test_the_cache_in_the_verdict_is_the_closest_unless_another_is_as_cheap_as_ours():

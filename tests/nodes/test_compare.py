@@ -6,6 +6,7 @@ from support.workflows import (
     LATENT,
     MODEL,
     PROMPTED,
+    VAE,
     Result,
     both_nodes,
     calibrating,
@@ -97,3 +98,23 @@ def test_a_run_that_could_not_be_calibrated_says_so_every_time(server):
         settings = {"our_sampler": ["ours", 0], "our_steps": 13, "reference_steps": 10}
         report = Result(server, comparing(base, seed=seed, **settings)).text("report")
         assert report.count("Not calibrated") == 1 and "calibration:" not in report
+
+
+def test_a_model_with_speed_up_is_judged_against_your_own_render_on_a_seed_not_learnt(server):
+    # No other test speeds up at this guidance.
+    workflow = comparing(sampler="euler", steps=12, cfg=1.7, vae=VAE)
+    workflow["fast"] = node("OptimizedSigmasSpeedUp", model=MODEL, speed="fast")
+    workflow["guider"]["inputs"]["model"] = ["fast", 0]
+    workflow["decode"]["inputs"]["samples"] = ["sample", 0]
+    result = Result(server, workflow)
+    fewer, ours, yours, sentence = result.text("report").splitlines()
+    assert "Speed Up: 5 model calls, 10 passes" in ours and "5 model calls" in fewer
+    assert float(yours.split()[-1]) == 0 < float(ours.split()[-1]) < float(fewer.split()[-1])
+    assert sentence.startswith("Speed Up: 10 passes against 24")
+    assert server.images(result.outputs["sample"])[0].width > 1000
+    plain = graph(sample=ksampler("euler", "normal", steps=12, cfg=1.7))
+    assert result.distance(Result(server, plain)) == 0
+
+    workflow["sample"]["inputs"]["our_sampler"] = ["yours", 0]
+    report = Result(server, workflow).text("report")
+    assert "Speed Up was left out" in report and passes(report) == [24, 10, 40]

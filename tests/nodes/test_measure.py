@@ -126,7 +126,7 @@ def test_the_command_writes_a_page_that_stands_alone_and_resumes(server, tmp_pat
     arguments = ["measure", server.url, str(workflow), f"-o{page_path}", f"--prompt={MARKUP}"]
     saved = set(server.folder.glob("output/*"))
     first = subprocess.run([sys.executable, ROOT, *arguments, *QUICK], capture_output=True)
-    assert first.returncode == 0 and b"[24/24]" in first.stderr, first.stderr
+    assert first.returncode == 0 and b"[30/30]" in first.stderr, first.stderr
     assert set(server.folder.glob("output/*")) == saved
 
     lost, damaged, *_ = sorted(page_path.with_suffix(".renders").iterdir())
@@ -134,7 +134,7 @@ def test_the_command_writes_a_page_that_stands_alone_and_resumes(server, tmp_pat
     lost.unlink()
     damaged.write_bytes(damaged.read_bytes()[:300])
     assert main([*arguments, *QUICK]) == 0
-    assert "Took 22 finished renders" in capsys.readouterr().err
+    assert "Took 28 finished renders" in capsys.readouterr().err
     images = re.compile('src="data:[^"]*"')
     assert images.findall(page_path.read_text(encoding="utf-8")) == images.findall(html)
 
@@ -146,7 +146,7 @@ def test_the_command_writes_a_page_that_stands_alone_and_resumes(server, tmp_pat
         assert page.title() == "Samplers measured on <b>mine.json"
         headings = page.locator("section h3").all_inner_texts()
         assert headings == ["a red car (seed 5)", f"{MARKUP} (seed 1005)"]
-        assert page.evaluate("[...document.images].map(i => i.naturalWidth)") == [256] * 24
+        assert page.evaluate("[...document.images].map(i => i.naturalWidth)") == [256] * 30
         rows = [row.split("\t") for row in page.locator("tr").all_inner_texts()[1:]]
         text = page.inner_text("body")
     passes, seconds, error = ({r[0][2:]: float(r[i]) for r in rows} for i in (1, 2, 3))
@@ -155,6 +155,10 @@ def test_the_command_writes_a_page_that_stands_alone_and_resumes(server, tmp_pat
     assert (
         error["long run, 20 steps"] == 0 < error["your settings"] < error["euler / simple, 3 steps"]
     )
+    closeness = {row[0][2:]: row[5] for row in rows}
+    assert passes["Speed Up, fast"] < passes["Speed Up, balanced"] < 20
+    assert closeness["your settings"] == "same"
+    assert float(closeness["Speed Up, balanced"]) > float(closeness["euler / simple, 3 steps"]) + 6
     assert seconds["your settings"] > 0  # though the warm-up had just run the same graph
     assert int(re.search(r"Calibration took (\d+) passes", text).group(1)) > 20
 

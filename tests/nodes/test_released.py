@@ -35,6 +35,7 @@ def test_inputs_and_outputs_keep_their_places(nodes, name):
         (input_name, group, *node["input"][group][input_name])
         for group, names in node["input_order"].items()
         for input_name in names
+        if group != "hidden"
     ]
     for now, then in zip(inputs[: len(released["inputs"])], released["inputs"], strict=True):
         assert list(now[:2]) == then[:2]

@@ -1,0 +1,57 @@
+"""Compare Samplers on a model with Speed Up, whose aim is the user's own render."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+from comfy.patcher_extension import WrappersMP
+from torch import Tensor
+
+from ..sigmas.hosting import LESSON_SEED_OFFSETS, thinned
+from .meter import Sampled
+from .speed_up import KEY
+
+# Takes a guider, sigmas and what to add to the seed.
+Render = Callable[[Any, Tensor, int], Sampled]
+
+
+def has_speed_up(guider: Any) -> bool:
+    return bool(guider.model_patcher.get_wrappers(WrappersMP.OUTER_SAMPLE, KEY))
+
+
+def without_speed_up(guider: Any) -> Any:
+    if not has_speed_up(guider):
+        return guider
+    plain = copy.copy(guider)
+    plain.model_patcher = guider.model_patcher.clone()
+    plain.model_patcher.remove_wrappers_with_key(WrappersMP.OUTER_SAMPLE, KEY)
+    return plain
+
+
+def runs_for_speed_up(render: Render, guider: Any, sigmas: Tensor) -> dict[str, Sampled]:
+    """Fewer steps at the same calls, Speed Up, and last the render that both aim at."""
+    # Untimed. They also load the model, and are quick if Speed Up has learnt already.
+    for offset in LESSON_SEED_OFFSETS:
+        render(guider, sigmas, offset)
+    plain = without_speed_up(guider)
+    yours, ours = render(plain, sigmas, 0), render(guider, sigmas, 0)
+    steps = max(1, round((len(sigmas) - 1) * ours.reading.calls / max(yours.reading.calls, 1)))
+    fewer = (
+        {"fewer steps": render(plain, thinned(sigmas, steps), 0)} if steps < len(sigmas) - 1 else {}
+    )
+    return fewer | {"Speed Up": ours, "yours": yours}
+
+
+def speed_up_verdict(runs: dict[str, Sampled], distances: dict[str, float]) -> str:
+    ours, yours = runs["Speed Up"].reading, runs["yours"].reading
+    if ours.passes >= yours.passes:
+        return f"Speed Up saved nothing. {ours.last_message}".strip()
+    sentence = (
+        f"Speed Up: {ours.passes:.4g} passes against {yours.passes:.4g}, {ours.seconds:.2f} s "
+        f"against {yours.seconds:.2f}, {distances['Speed Up']:.1%} off your image."
+    )
+    if "fewer steps" in runs:
+        sentence += f" Fewer steps are {distances['fewer steps']:.1%} off."
+    return sentence
