@@ -4,7 +4,9 @@ import sys
 
 if "comfy" in sys.modules:
     from .nodes import NODE_CLASS_MAPPINGS, NODE_DISPLAY_NAME_MAPPINGS, register_dropdown_entries
+    from .nodes.luggage import carry_plans
 
     WEB_DIRECTORY = "web"
     __all__ = ["NODE_CLASS_MAPPINGS", "NODE_DISPLAY_NAME_MAPPINGS", "WEB_DIRECTORY"]
     register_dropdown_entries()
+    carry_plans()

@@ -19,6 +19,7 @@ from ...sigmas.hosting import (
     calibration_to_text,
     list_stored,
     look_up,
+    repeat,
 )
 from .. import host, inputs
 from ..description import describe_run
@@ -93,7 +94,7 @@ class Calibrate:
         render = Render(type(guider).sample, guider, noise, samples, mask, more)
         sigmas = sigmas_for(host.sampling_of(guider.model_patcher), steps, denoise=denoise)
         run = _described(render, sigmas, Wish(effort=effort, prompts=1 + len(more), asked=True))
-        decision = (None if again else look_up(run)) or render.calibrate(run, again)
+        decision = (repeat if again else look_up)(run) or render.calibrate(run, again)
         decision.pack()
         return _outputs(decision)
 
@@ -123,7 +124,7 @@ def _outputs(decision: Decision) -> tuple[Any, Tensor, str, str]:
     if (calibration := decision.as_run) is None:
         host.show(decision.note)
         return fallback_sampler(decision.solver), decision.solver.sigmas, decision.note, ""
-    reused = [] if decision.is_new else [_REUSED]
+    reused = [] if decision.is_new or decision.is_carried else [_REUSED]
     host.show(" ".join([status_of(decision), *reused]))
     report = "\n".join([str(calibration.report), *reused])
     return as_sampler(calibration), calibration.sigmas, report, calibration_to_text(calibration)

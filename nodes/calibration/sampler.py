@@ -89,7 +89,8 @@ def _whole_request(model: Any, sigmas: Tensor) -> _Request | None:
 def status_of(decision: Decision) -> str:
     if decision.note or decision.calibration is None:
         return decision.note
-    return decision.calibration.report.verdict
+    source = "This is the image's own plan. " if decision.is_carried else ""
+    return source + decision.calibration.report.verdict
 
 
 def _sample(

@@ -64,7 +64,7 @@ from ..text.lists import FORMATS, VALUES, format_sigmas, parse_sigmas
 from ..text.plot import AXES, plot_sigmas
 from ..text.sheet import comparison_sheet
 from ..text.typed_json import read_json
-from .calibrated import calibrate_run, decide, fall_back, free_solver, look_up, use_given
+from .calibrated import calibrate_run, decide, fall_back, free_solver, look_up, repeat, use_given
 from .comparison import (
     LESSON_SEED_OFFSETS,
     LEVEL,

@@ -16,6 +16,7 @@ from ..solvers.fitted import Solver
 from ..solvers.plans import check_falling
 from ..steps.free_pair import uncalibrated_solver
 from ..steps.moving import moved
+from ..store.carried import Carried
 from ..store.choosing import Found, find, store, why_missing
 from ..store.nearness import changes
 from ..store.older_keys import is_format_1
@@ -44,20 +45,45 @@ def look_up(run: Run) -> Decision | None:
     """What the run can sample with at no model call, or None if it should calibrate first."""
     if obstacle := _obstacle(run):
         return fall_back(run, obstacle)
-    carried, passed_over = unpack(run)
-    if carried and carried.learnt is None:
-        return fall_back(run, "the image that this came from was not")
-    if carried and not _misfit(carried.learnt, run):
-        return _with(carried.learnt, run, is_exact=carried.key == run.setting.key)
+    carried, passed_over = _unpack(run)
+    if carried:
+        return _as_carried(carried, run)
     if passed_over:
         tell_once(run, passed_over)
+    return (decision := _look_in_store(run)) and _noting(passed_over, decision)
+
+
+def repeat(run: Run) -> Decision | None:
+    """What this very place used for the image that came with the run, if that still serves."""
+    carried = None if _obstacle(run) else _unpack(run)[0]
+    is_own = carried and carried.place == run.host.luggage.place
+    return _as_carried(carried, run) if carried and is_own else None
+
+
+def _unpack(run: Run) -> tuple[Carried | None, str]:
+    return unpack(run, misfit=lambda calibration: _misfit(calibration, run))
+
+
+def _as_carried(carried: Carried, run: Run) -> Decision:
+    if carried.learnt is None:
+        return fall_back(run, "the image that this came from was not")
+    ends = carried.learnt.first_sigma, carried.learnt.last_sigma
+    is_exact = carried.key == run.setting.key and np.allclose(ends, run.levels[[0, -1]], 0.01, 0)
+    return replace(_with(carried.learnt, run, is_exact), is_carried=True)
+
+
+def _noting(line: str, decision: Decision) -> Decision:
+    return replace(decision, note=f"{line} {decision.note}".strip())
+
+
+def _look_in_store(run: Run) -> Decision | None:
     if has_step_cache(run):
         return fall_back(run, STEP_CACHE)
     found, hindrance = _find(run), _hindrance(run)
     if found and (hindrance or not found.is_to_be_replaced):
         if found.is_one_of_several:
             run.host.tell(_SEVERAL, True)
-        note = _SEVERAL if found.is_one_of_several else passed_over
+        note = _SEVERAL if found.is_one_of_several else ""
         return replace(_with(found.entry.learnt, run), is_stored=True, note=note)
     return fall_back(run, hindrance) if hindrance else None
 
@@ -69,6 +95,10 @@ def calibrate_run(run: Run, runner: Runner, *, again: bool = False) -> Decision:
     """
     if obstacle := _obstacle(run):
         return fall_back(run, obstacle)
+    return _noting(_unpack(run)[1], _calibrate(run, runner, again))
+
+
+def _calibrate(run: Run, runner: Runner, again: bool) -> Decision:
     cache, old = run.host.cache, _find(run)
     if old and not (again or old.is_to_be_replaced):
         return replace(_with(old.entry.learnt, run), is_stored=True)

@@ -34,6 +34,7 @@ class Decision:
     note: str = ""
     is_new: bool = False
     is_stored: bool = False
+    is_carried: bool = False
 
     @property
     def as_run(self) -> Calibration | None:

@@ -2,29 +2,60 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 from ..calibrating.calibration import Calibration
 from ..store.carried import MOST_PLANS, Carried, carried_from_text, carried_to_text
 from ..store.nearness import changes, has_own_loras
 from ..store.older_keys import is_format_1
+from ..store.sharing import to_record
 from .run import Run
+
+_read = lru_cache(2 * MOST_PLANS)(carried_from_text)
 
 
 def pack(run: Run, learnt: Any, pace: str = "") -> None:
     luggage = run.host.luggage
     plan = Carried(
-        key=run.setting.key, learnt=learnt, place=luggage.place, seeds=luggage.seeds, pace=pace
+        key=run.setting.key,
+        learnt=learnt,
+        place=luggage.place,
+        turn=luggage.turn,
+        seeds=luggage.seeds,
+        pace=pace,
     )
-    luggage.pack(carried_to_text(plan))
+    luggage.pack(_standing(plan, luggage.packed) or carried_to_text(plan))
 
 
-def unpack(run: Run, pace: str = "") -> tuple[Carried | None, str]:
-    """The plan that serves this run, or else a sentence on any that was meant for it."""
+def _standing(plan: Carried, packed: Sequence[str]) -> str | None:
+    """A plan holds until its place's next for that key, so a hundred tiles pack only a few."""
+    for text in reversed(packed):
+        with suppress(ValueError):
+            if (earlier := _read(text)).key == plan.key:
+                return text if _content(earlier) == _content(plan) else None
+    return None
+
+
+def _content(plan: Carried) -> object:
+    if plan.learnt is None:
+        return plan.seeds
+    return [each.astype("f4").tobytes() for each in to_record(plan.learnt).tensors.values()]
+
+
+def unpack(
+    run: Run, pace: str = "", misfit: Callable[[Any], str | None] = lambda _: None
+) -> tuple[Carried | None, str]:
+    """The plan that serves this run, or else a sentence on any that was meant for it.
+
+    `misfit` says why what was learnt cannot run here, although its key is near.
+    """
     luggage, fitting, cause = run.host.luggage, [], ""
     for text in luggage.brought[:MOST_PLANS]:
         try:
-            plan = carried_from_text(text)
+            plan = _read(text)
         except ValueError as error:
             cause = cause or str(error)
             continue
@@ -34,15 +65,19 @@ def unpack(run: Run, pace: str = "") -> tuple[Carried | None, str]:
             continue
         if not (changed := _changes(plan, run, pace)):
             fitting.append(plan)
-        elif plan.place == luggage.place and plan.learnt:
+        elif plan.place == luggage.place:
             cause = " and ".join(changed)
-    if not fitting:
-        return None, cause and f"The plan that came with the image was passed over: {cause}."
 
-    def likeness(plan: Carried) -> tuple[bool, ...]:
-        return plan.key == run.setting.key, plan.place == luggage.place, _has_the_seed(plan, run)
+    def likeness(plan: Carried) -> tuple[int, ...]:
+        turn = plan.turn if plan.turn <= luggage.turn else -plan.turn
+        is_exact, is_own = plan.key == run.setting.key, plan.place == luggage.place
+        return is_exact, is_own, turn, _has_the_seed(plan, run)
 
-    return max(fitting, key=likeness), ""
+    if fitting:
+        best = max(fitting, key=likeness)
+        if not (cause := best.learnt and misfit(best.learnt)):
+            return best, ""
+    return None, f"The image's plan was passed over: {cause[:200]}." if cause else ""
 
 
 def _has_the_seed(plan: Carried, run: Run) -> bool:
@@ -52,7 +87,8 @@ def _has_the_seed(plan: Carried, run: Run) -> bool:
 def _changes(plan: Carried, run: Run, pace: str) -> list[str]:
     if is_format_1(plan.key):
         return ["it names no checkpoint"]
-    changed = changes(plan.key, run.setting)
+    if changed := changes(plan.key, run.setting):
+        return changed
     # Its motion is not judged here, so it is not lent to other LoRAs.
     changed += [] if has_own_loras(plan.key, run.setting) else ["the LoRAs changed"]
     return changed + ([] if plan.pace == pace else ["the speed changed"])

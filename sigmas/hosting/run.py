@@ -28,6 +28,9 @@ class Luggage:
     pack: Callable[[str], object] = lambda plan: None
     # Tells this sampler from the others that made the image.
     place: str = ""
+    # For a place that samples several times: how often it has so far, and what it then packed.
+    turn: int = 0
+    packed: Sequence[str] = ()
     seeds: tuple[int, ...] = ()
 
 

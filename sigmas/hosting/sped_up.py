@@ -147,12 +147,14 @@ class _Job:
             if watch.saw_a_cache:
                 raise _StartAgainError(_STEP_CACHE)
 
-        self._say(run, _outlook(learnt, rung, self.pace), _is_off(rung))
+        source = "" if found else " This is the image's own plan."
+        self._say(run, _outlook(learnt, rung, self.pace) + source, _is_off(rung))
         try:
             with Watch(run) as watch:
                 result = sampling.along(rung.shortcut, sampling.observed(after_call))
         except OtherCallsError:
-            _refusals[_topic(run)] = _OTHER_CALLS
+            if found:  # a stranger's plan says nothing of what can be learnt here
+                _refusals[_topic(run)] = _OTHER_CALLS
             raise _StartAgainError(_OTHER_CALLS) from None
         pack(run, replace(learnt, rungs=(rung,)), self.pace_name)
         if drift(motion.curve, rung.motion) > MOST_DRIFT:
@@ -164,7 +166,7 @@ class _Job:
         return result
 
     def _say(self, run: Run, line: str, is_warning: bool = False) -> None:
-        run.host.tell(f"{line} {self.passed_over}".rstrip(), is_warning)
+        run.host.tell(f"{self.passed_over} {line}".lstrip(), is_warning)
 
 
 def _obstacle(run: Run) -> str | None:

@@ -35,6 +35,7 @@ class Carried:
     place: str
     seeds: tuple[int, ...]
     pace: str = ""
+    turn: int = 0
 
 
 def carried_to_text(carried: Carried) -> str:
@@ -42,6 +43,7 @@ def carried_to_text(carried: Carried) -> str:
     if carried.learnt is not None:
         record = to_record(replace(carried.learnt, key=carried.key, about={}))
     label = {"place": carried.place, "seeds": carried.seeds, "pace": carried.pace}
+    label |= {"turn": carried.turn} if carried.turn else {}
     record = replace(record, details={**record.details, "carried": label}, version=3)
     return PREFIX + base64.urlsafe_b64encode(zlib.compress(encode(record), 9)).decode().rstrip("=")
 
@@ -67,6 +69,7 @@ def carried_from_text(text: object) -> Carried:
             place=str(label["place"]),
             seeds=tuple(map(int, label["seeds"])),
             pace=str(label["pace"]),
+            turn=int(label.get("turn", 0)),
         )
     except (KeyError, TypeError, OverflowError) as error:
         raise ValueError("a part of it is missing") from error

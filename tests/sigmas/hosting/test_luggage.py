@@ -1,0 +1,184 @@
+"""Plans that come with an image, as every host gets them."""
+
+import base64
+import zlib
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from optimized_sigmas.sigmas import hosting
+from optimized_sigmas.sigmas.hosting.luggage import pack, unpack
+from optimized_sigmas.sigmas.store.records import decode, encode
+from support.hosts import Host
+
+
+def euler(model, x, sigmas):
+    for sigma, following in pairwise(sigmas):
+        x = model(x, sigma.repeat(len(x))).lerp(x, following / sigma)
+    return x
+
+
+def sped_up(host, seed):
+    host = host.but(steps=12, seed=seed, wish={"sampler": "euler"})
+    run = host.run
+
+    def render(loop, _):
+        return loop(
+            hosting.Sampling(
+                run=run,
+                sampler=lambda model, x, _: euler(model, x, run.sigmas),
+                model=host.model(run.sigmas),
+                x=host.start(float(run.sigmas[0]), seed),
+            )
+        )
+
+    return hosting.sped_up(hosting.Pace(), render)
+
+
+def calibrated(host, seed):
+    return host.but(seed=seed).render(seed)
+
+
+RENDERS = calibrated, sped_up
+both = pytest.mark.parametrize("render", RENDERS)
+
+
+@pytest.fixture(scope="module")
+def shared(tmp_path_factory):
+    """For each way to render, the images of seeds 1 to 3 with their plans."""
+    found = {}
+    for render in RENDERS:
+        host = Host(tmp_path_factory.mktemp("sender"))
+        found[render] = [(render(host, seed), host.packed[-1]) for seed in (1, 2, 3)]
+    return found
+
+
+def files(host):
+    return {path: path.read_bytes() for path in host.folder.rglob("*.*")}
+
+
+def record_of(text):
+    return decode(zlib.decompress(base64.urlsafe_b64decode(text[2:] + "===")))
+
+
+def text_of(content):
+    return "3." + base64.urlsafe_b64encode(zlib.compress(content)).decode()
+
+
+@both
+def test_a_plan_gives_its_image_whatever_is_stored_and_leaves_that_alone(
+    shared, cache_folder, render
+):
+    host = Host(cache_folder, prompt=1)
+    render(host, 8), render(host, 9)
+    host = host.but(prompt=0)
+    own, stored = render(host, 3), files(host)
+    for seed, (image, plan) in enumerate(shared[render], 1):
+        assert torch.equal(render(host.but(brought=(plan,)), seed), image)
+        assert torch.equal(render(host.but(brought=(host.packed[-1],)), seed), image)
+    assert files(host) == stored
+    assert torch.equal(render(host, 3), own) and not torch.equal(own, image)
+
+
+def test_that_an_image_was_ordinary_keeps_no_other_seed_from_teaching(shared, cache_folder):
+    host = Host(cache_folder, brought=(shared[sped_up][0][1],))
+    sped_up(host, 1)
+    assert not files(host)
+    sped_up(host, 5), sped_up(host, 6)
+    assert host.told[-1].startswith("Learnt.")
+
+
+@both
+@pytest.mark.parametrize(
+    ("change", "cause"), [({"cfg": 2}, "cfg changed from 7 to 2"), ({"lora": 0}, "LoRAs changed")]
+)
+def test_the_line_on_a_plan_that_is_passed_over_stays_and_comes_first(
+    shared, cache_folder, render, change, cause
+):
+    host = Host(cache_folder, brought=(shared[render][2][1],), **change)
+    for _ in range(2):
+        line = host.decide().note if render is calibrated else (render(host, 3), host.told[-1])[1]
+        assert line.startswith("The image's plan was passed over") and cause in line
+    assert files(host)
+
+
+def test_a_place_that_samples_often_packs_only_changes_and_finds_each_turns_own(cache_folder):
+    host = Host(cache_folder)
+    first, second = (host.but(folder=cache_folder / str(n), prompt=n).decide() for n in (0, 1))
+    used, packed = [None, None, *[first.as_run] * 70, second.as_run, first.as_run], []
+
+    def run(turn, **luggage):
+        luggage = replace(host.run.host.luggage, turn=turn, **luggage)
+        return replace(host.run, host=replace(host.run.host, luggage=luggage))
+
+    for turn, learnt in enumerate(used):
+        pack(run(turn, packed=packed, pack=packed.append), learnt)
+        packed = list(dict.fromkeys(packed))
+    assert len(packed) == 4
+    found = [unpack(run(turn, brought=packed))[0].learnt for turn in range(len(used))]
+    assert [each and each.plan for each in found] == [each and each.plan for each in used]
+
+
+@both
+@pytest.mark.parametrize(
+    "spoil",
+    [lambda text: text[:-40], lambda text: text * 99, lambda _: text_of(bytes(1 << 24))],
+    ids=["cut", "long", "swelling"],
+)
+def test_a_damaged_plan_is_passed_over(shared, cache_folder, render, spoil):
+    run = Host(cache_folder, brought=(spoil(shared[render][2][1]),)).run
+    plan, line = unpack(run, "balanced" * (render is sped_up))
+    assert plan is None and "passed over" in line
+
+
+NUMBERS = st.sampled_from([0, 1, -1, 2, 3, 13, 160, 0.5, 1e-42, 1e-9, 1e6, -1e6, 3e38, 10**400])
+VALUES = st.recursive(
+    st.one_of(NUMBERS, st.sampled_from([None, True, "", "flow", "calibrated"])),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.just("cfg"), inner),
+    max_leaves=4,
+)
+
+
+def change_one(data, fields):
+    name = data.draw(st.sampled_from([*sorted(fields), "parts", "turn"]))
+    if isinstance(fields.get(name), dict) and data.draw(st.integers(0, 3)):
+        change_one(data, fields[name])
+    elif data.draw(st.integers(0, 5)):
+        fields[name] = data.draw(VALUES)
+    else:
+        fields.pop(name, None)
+
+
+@both
+@settings(max_examples=80)
+@given(st.data())
+def test_no_content_under_a_valid_checksum_stops_a_render(shared, tmp_path_factory, render, data):
+    record = record_of(shared[render][2][1])
+    tensors = {name: each.copy() for name, each in record.tensors.items()}
+    if render is calibrated and data.draw(st.booleans()):
+        tensors["forecasts"] = np.ones((5, 2), np.float32)
+    for part in data.draw(st.lists(st.sampled_from("kdtts"), min_size=1, max_size=2)):
+        name = data.draw(st.sampled_from(sorted(tensors)))
+        if part in "kd":
+            change_one(data, record.key if part == "k" else record.details)
+        elif part == "t" and tensors[name].size:
+            value = data.draw(NUMBERS.filter(lambda n: n < 1e39) | st.just(np.nan))
+            tensors[name].flat[data.draw(st.integers(0, tensors[name].size - 1))] = value
+        else:
+            tensors[name] = tensors[name][data.draw(st.sampled_from([np.s_[:0], np.s_[1:], None]))]
+    plan = text_of(encode(replace(record, tensors=tensors)))
+    host = Host(tmp_path_factory.mktemp("receiver"), brought=(plan,))
+    if data.draw(st.booleans()):
+        host = host.but(options={"windows": [(2.0, 1.0)]} if render is calibrated else {}, cfg=8)
+    if render is sped_up:
+        assert render(host, 3).shape == shared[render][2][0].shape
+    elif decision := hosting.look_up(host.run):
+        assert host.render(3, decision).shape == shared[render][2][0].shape
+        assert str(decision.calibration and decision.calibration.report)
+    else:
+        assert "passed over" in host.told[0] if host.told else not unpack(host.run)[0]
