@@ -20,10 +20,10 @@ def start() -> type | None:
         )
         return None
 
-    from . import calibrations_tab, choice, dropdowns, infotext, settings
+    from . import calibrations_tab, dropdowns, infotext, script, settings
 
     settings.register()
     dropdowns.register()
     script_callbacks.on_cfg_denoiser(infotext.describe_pass)
     script_callbacks.on_ui_tabs(calibrations_tab.tabs)
-    return choice.RememberChoice
+    return script.JobHooks

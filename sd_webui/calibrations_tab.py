@@ -1,4 +1,4 @@
-"""The Calibrations tab: lists the stored calibrations, and removes one or has it done again.
+"""The Calibrations tab: lists calibrations and speed-ups, and removes one or has it done again.
 
 Names come from files, so they go only into controls that show plain text.
 """
@@ -13,17 +13,18 @@ import gradio as gr
 from modules import shared
 
 from ..sigmas.hosting import (
+    KINDS,
     Cache,
     Entry,
     counted,
-    list_calibrations,
+    list_stored,
     redo_stored,
     remove_stored,
 )
 from . import settings
 
-_HEADERS = ["Model", "Steps", "Guidance", "Date", "Gain", "Notes", "Id"]
-_REDONE = "The next image that it serves will calibrate again, and replace"
+_HEADERS = ["Model", "Steps", "CFG", "Date", "Gain", "Notes", "Id"]
+_REDONE = "The next image that it serves will start to learn again, and replace"
 # The table's rows, the dropdown's new choices, and a line of status.
 View = tuple[list[list[object]], Any, str]
 
@@ -34,10 +35,10 @@ def tabs() -> list[tuple[Any, str, str]]:
         table = gr.Dataframe(
             headers=_HEADERS, datatype="str", interactive=False, wrap=True, elem_id=_id("table")
         )
-        chosen = gr.Dropdown([], label="Calibration", elem_id=_id("chosen"))
+        chosen = gr.Dropdown([], label="Calibration or speed-up", elem_id=_id("chosen"))
         with gr.Row():
             refresh = gr.Button("Refresh", elem_id=_id("refresh"))
-            redo = gr.Button("Calibrate again", elem_id=_id("redo"))
+            redo = gr.Button("Learn again", elem_id=_id("redo"))
             remove = gr.Button("Remove", variant="stop", elem_id=_id("remove"))
         for control in (status, chosen):
             control.do_not_save_to_config = True
@@ -50,13 +51,11 @@ def tabs() -> list[tuple[Any, str, str]]:
 
 
 def show(status: str = "") -> View:
-    entries = list_calibrations(settings.cache())[::-1]
-    rows = [
-        [e.model, e.calibration.report.steps, e.guidance, e.date, e.gain, e.notes, e.id]
-        for e in entries
-    ]
+    entries = list_stored(settings.cache())[::-1]
+    rows = [[e.model, e.steps, e.guidance, e.date, e.gain, e.notes, e.id] for e in entries]
     choices = gr.update(choices=[f"{entry} ({entry.id})" for entry in entries], value=None)
-    summary = f"{counted(len(entries), 'calibration')}. The sampler Calibrated makes and uses them."
+    counts = (counted(sum(entry.kind == kind for entry in entries), kind) for kind in KINDS)
+    summary = f"{' and '.join(counts)}. The sampler Calibrated and Speed Up make and use them."
     return rows, choices, status or summary
 
 
@@ -64,7 +63,7 @@ def _change(action: Callable[[Cache, str], Entry], done: str, choice: str | None
     if shared.cmd_opts.freeze_settings:
         return show("Nothing was changed: this WebUI was started with --freeze-settings.")
     if not choice:
-        return show("Choose a calibration in the dropdown first.")
+        return show("Choose one in the dropdown first.")
     try:
         return show(f"{done}: {action(settings.cache(), choice.rpartition('(')[2][:-1])}.")
     except (ValueError, OSError) as error:

@@ -6,12 +6,12 @@ import inspect
 from typing import Any
 
 from . import host, names, settings
-from .choice import chosen_label
 from .samplers import schedule_type
 
 CALIBRATION = "Calibration"
 HIRES_CALIBRATION = "Hires calibration"
-CALIBRATION_DATA = str(settings.FIELDS["calibration_data"].infotext)
+SPEED, CALLS = "Speed Up", "Speed Up calls"
+RESULT, HIRES_RESULT = "Speed Up result", "Hires Speed Up result"
 _NOT_CALIBRATED = "none"
 
 
@@ -22,8 +22,6 @@ def describe_pass(params: Any) -> None:
         return
     p, sampler = denoiser.p, denoiser.sampler
     label = sampler.config.name
-    if label != names.CALIBRATED:
-        _forget_last_image(p)
     scheduled = schedule_type(sampler)
     # DPM fast and DPM adaptive are handed our sigmas, and take only the limits.
     if scheduled and not _takes_sigmas(sampler.func):
@@ -31,38 +29,46 @@ def describe_pass(params: Any) -> None:
     keys = host.users_job(p).extra_generation_params
     for name in _settings_in_use(label, scheduled):
         keys[settings.FIELDS[name].infotext] = settings.value(name)
-    if (chosen := chosen_label(p)) and not scheduled:
+    if (chosen := _chosen_label(p)) and not scheduled:
         host.note(p, _why_ignored(p, label, chosen))
 
 
 def start_calibrated_pass(p: Any) -> None:
     """What this writes stands if the pass is interrupted, or falls back."""
-    _forget_last_image(p)
     if host.users_job(p) is p:
         p.extra_generation_params[_checksum_key(p)] = _NOT_CALIBRATED
 
 
-def record_calibration(p: Any, checksum: str, entry: str) -> None:
-    """An image carries the calibration of every pass, those that extensions add among them."""
-    job = host.users_job(p)
-    keys = job.extra_generation_params
-    entries = keys.get(CALIBRATION_DATA, "").split()
-    keys[CALIBRATION_DATA] = " ".join(dict.fromkeys([*entries, entry]))
-    if job is p:
+def record_calibration(p: Any, checksum: str) -> None:
+    if host.users_job(p) is p:
+        keys = p.extra_generation_params
         before = keys.get(_checksum_key(p), _NOT_CALIBRATED)
         keys[_checksum_key(p)] = checksum if before == _NOT_CALIBRATED else f"{before} {checksum}"
 
 
+def forget_last_batch(p: Any) -> None:
+    """The images of a job, and the cells of an X/Y/Z plot, share one set of keys."""
+    if host.users_job(p) is p:
+        keys = [field.infotext for field in settings.FIELDS.values()]
+        for key in (*keys, CALIBRATION, HIRES_CALIBRATION, SPEED, CALLS, RESULT, HIRES_RESULT):
+            p.extra_generation_params.pop(key, None)
+
+
+def remember_schedule_type(p: Any) -> None:
+    """Before reForge replaces it, as it does for some of its samplers."""
+    p.optimized_sigmas_choice = p.scheduler
+
+
+def _chosen_label(p: Any) -> str | None:
+    """The label of our schedule type that the user chose for this pass, if any."""
+    # Jobs that other extensions start may run without scripts.
+    chosen = p.hr_scheduler if p.is_hr_pass else getattr(p, "optimized_sigmas_choice", p.scheduler)
+    labels = names.SCHEDULER_LABELS
+    return chosen if chosen in labels.values() else labels.get(chosen)
+
+
 def _checksum_key(p: Any) -> str:
     return HIRES_CALIBRATION if p.is_hr_pass else CALIBRATION
-
-
-def _forget_last_image(p: Any) -> None:
-    """The images of a job, and the cells of an X/Y/Z plot, share one set of keys."""
-    if not p.is_hr_pass and host.users_job(p) is p:
-        keys = [field.infotext for field in settings.FIELDS.values()]
-        for key in (*keys, CALIBRATION, HIRES_CALIBRATION):
-            p.extra_generation_params.pop(key, None)
 
 
 def _takes_sigmas(function: Any) -> bool:

@@ -130,12 +130,20 @@ FIELDS = {
         "the most model calls for 5 steps, spent once: "
         + ", ".join(f"{name} {effort.budget(5)}" for name, effort in EFFORTS.items()),
     ),
-    # Only an infotext sets this, as an override for one job.
+    # Only an infotext sets these two, as overrides for one job.
     "calibration_data": Field(
         "",
         "The calibrations of a pasted image",
         (gr.Textbox, {}),
         "Calibration data",
+        "",
+        is_shown=False,
+    ),
+    "speed_up_data": Field(
+        "",
+        "The speed-ups of a pasted image",
+        (gr.Textbox, {}),
+        "Speed Up data",
         "",
         is_shown=False,
     ),

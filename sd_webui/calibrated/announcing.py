@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from . import model
+from ..describing import model
 
 
 @contextmanager

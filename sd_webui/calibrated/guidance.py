@@ -9,8 +9,8 @@ from modules import shared
 from torch import Tensor
 
 from .. import host
-from . import model, prompts
-from .stretch import Stretch
+from ..describing import model, prompts
+from ..describing.stretch import Stretch
 
 
 def passes(stretch: Stretch) -> int:

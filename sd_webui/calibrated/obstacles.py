@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from modules import shared
 
-from . import identity, model
-from .identity import Description
-from .stretch import Stretch
+from ..describing import model
+from ..describing.stretch import Stretch
 
 
-def setting_obstacle(stretch: Stretch) -> str | None:
-    """Why the user's settings allow no calibration, if they do not."""
+def obstacle_of(stretch: Stretch) -> str | None:
     if sigma_min_is_set():
         return "sigma min is overridden, and a calibration chooses its own lowest sigma"
-    if identity.guidance(stretch).get("cfg") != 1:
+    if stretch.guidance_scales.get("cfg") != 1:
         if getattr(shared.opts, "skip_early_cond", 0):
             return "the negative prompt is ignored during early sampling"
         if stretch.extra_args.get("s_min_uncond"):
@@ -21,14 +19,10 @@ def setting_obstacle(stretch: Stretch) -> str | None:
     return None
 
 
-def patch_obstacle(about: Description) -> str | None:
-    """Why no long run can be measured under these patches, if none can."""
+def hindrance() -> str | None:
+    """Why no long run can be measured, although a stored calibration may serve."""
     if model.backend_setting("context_handler") is not None:
         return "context windows depend on the step number"
-    for held in about.numbers:
-        steps = held.get("num_steps")
-        if steps and (held.get("start_step", 0) > 0 or held.get("end_step", steps) < steps):
-            return "a patch with a range, such as ControlLLLite, counts the model calls itself"
     return None
 
 

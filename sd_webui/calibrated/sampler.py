@@ -16,18 +16,21 @@ from ...sigmas.hosting import (
     Callback,
     Decision,
     Run,
+    Wish,
     decide,
     fall_back,
     look_up,
-    use_given,
 )
-from .. import host, infotext, settings
-from . import carried, refiner
+from .. import host, infotext, names, settings
+from ..describing import refiner
+from ..describing.runs import describe
+from ..describing.stretch import Stretch
+from ..samplers import schedule_type
+from ..unseen import kept
+from . import guidance
 from .announcing import announced
-from .guidance import SplitDenoiser
-from .obstacles import patch_obstacle
-from .runs import describe
-from .stretch import Stretch
+from .obstacles import hindrance, obstacle_of, sigma_min_is_set
+from .older_data import pasted_decision
 from .trials import run_trial
 
 
@@ -48,15 +51,16 @@ def sample_calibrated(
     # Each part could be short enough to calibrate, though the run is too long to gain by it.
     too_long = switch < steps and steps > MAX_UNASKED_STEPS
     obstacle = f"above {MAX_UNASKED_STEPS} steps a calibration gains little" if too_long else None
+    part = functools.partial(Stretch, denoiser=model, extra_args=extra_args)
     if switch > 0:
         with refiner.held_back(p):
-            stretch = Stretch(model, x, sigmas[: switch + 1], extra_args, base.filename)
+            stretch = part(x=x, sigmas=sigmas[: switch + 1], checkpoint_files=(base.filename,))
             x = _sample(stretch, obstacle, callback, disable)
     if switch < steps:
         if not refiner.switch(model, x, sigmas[switch]):
             obstacle = "this WebUI switches to the refiner at a step that could not be foreseen"
-        file = p.refiner_checkpoint_info.filename
-        stretch = Stretch(model, x, sigmas[switch:], extra_args, file, switch)
+        files = (p.refiner_checkpoint_info.filename,)
+        stretch = part(x=x, sigmas=sigmas[switch:], checkpoint_files=files, first_step=switch)
         x = _sample(stretch, obstacle, callback, disable)
     return x
 
@@ -64,45 +68,46 @@ def sample_calibrated(
 def _sample(
     stretch: Stretch, obstacle: str | None, callback: Callback | None, disable: bool | None
 ) -> Tensor:
-    about, run = describe(stretch)
-    run = replace(run, obstacle=run.obstacle or obstacle)
-    decision = _decide(stretch, run, patch_obstacle(about))
+    run = _describe(stretch, obstacle)
+    decision = pasted_decision(stretch, run) or _decide(stretch, run)
     if decision.note:
         host.comment(stretch.p, decision.note)
     if calibration := decision.calibration:
         if decision.is_new:
             host.comment(stretch.p, str(calibration.report))
-        entry = carried.entry_for(run, decision.solver)
-        infotext.record_calibration(stretch.p, _checksum(calibration), entry)
+        infotext.record_calibration(stretch.p, _checksum(calibration))
 
     def report(step: dict[str, Any]) -> None:
         if callback is not None:
             callback(step | {"i": stretch.first_step + step["i"]})
 
     with announced(decision.solver.calls, float(stretch.sigmas[0])):
-        model = SplitDenoiser(stretch.denoiser)
+        model = guidance.SplitDenoiser(stretch.denoiser)
         return decision.sample(model, stretch.x, stretch.extra_args, report, disable)
 
 
-def _decide(stretch: Stretch, run: Run, unmeasurable: str | None) -> Decision:
-    """A pasted infotext's calibration comes first. It is not stored, so no other image changes."""
-    pasted, unused = str(settings.value("calibration_data")), "it is for another model or setting"
-    try:
-        if given := carried.find(pasted, run):
-            return use_given(run, given)
-    except ValueError as error:
-        unused = str(error).rstrip(".")
-    status = shared.state.textinfo
-    try:
-        if unmeasurable:
-            decision = look_up(run) or fall_back(run, unmeasurable)
-        else:
-            decision = decide(run, functools.partial(run_trial, stretch, run))
-    finally:
-        shared.state.textinfo = status
-    if pasted.strip() and decision.calibration:
-        host.note(stretch.p, f"The pasted {infotext.CALIBRATION_DATA} was not used: {unused}.")
-    return decision
+def _describe(stretch: Stretch, obstacle: str | None) -> Run:
+    def tell(message: str, is_warning: bool) -> None:
+        host.log(message)
+        if is_warning:
+            host.comment(stretch.p, message)
+
+    is_typed = schedule_type(stretch.denoiser.sampler) == names.TYPED_SCHEDULER
+    wish = Wish(effort=settings.effort(), keeps_sigmas=sigma_min_is_set() or is_typed)
+    run = describe(stretch, wish, tell)
+    passes, can_split = guidance.passes(stretch), guidance.can_split(stretch)
+    return replace(
+        run,
+        guidance=replace(run.guidance, passes=passes, can_split=can_split),
+        obstacle=obstacle_of(stretch) or obstacle,
+    )
+
+
+def _decide(stretch: Stretch, run: Run) -> Decision:
+    if cause := hindrance():
+        return look_up(run) or fall_back(run, cause)
+    with kept(shared.state, "textinfo"):
+        return decide(run, functools.partial(run_trial, stretch, run))
 
 
 def _checksum(calibration: Calibration) -> str:

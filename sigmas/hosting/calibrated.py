@@ -198,7 +198,8 @@ def _reason(run: Run, old: Found | None) -> str:
 
 def _paths(run: Run) -> Paths:
     """Stored ones are known by their first answer, which says nothing of what acts later."""
-    if run.latent.continues or run.wish.prompts > 1 or run.setting.windows:
+    acts_later = run.setting.windows or "prompt ranges" in run.identity.add_ons
+    if run.latent.continues or run.wish.prompts > 1 or acts_later:
         return {}
     return StoredPaths(run.host.cache, run.setting, run.latent.shape[0])
 

@@ -28,8 +28,12 @@ def guidance_scales(numbers: Mapping[str, Any]) -> dict[str, float]:
 
 def upgraded(key: Key) -> Key:
     """A key of format 2 in today's terms. Any other stays as it is."""
-    with suppress(KeyError, TypeError, AttributeError):  # a shared file may hold anything
+    with suppress(
+        KeyError, TypeError, AttributeError, ValueError
+    ):  # a shared file may hold anything
         parts = dict(key["parts"])
+        if total := key["strengths"].get("the sum of AND weights"):  # a WebUI's
+            parts[f"AND weights of {total:g}"] = ""
         kept = {name: key[name] for name in key.keys() - {"parts", "masked", "can_split"}}
         return kept | {
             "checkpoint": parts.pop("model"),

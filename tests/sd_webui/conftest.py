@@ -14,6 +14,8 @@ def forget_extension():
 def new_webui(tmp_path, monkeypatch):
     """Makes a WebUI as a new process would have it. Nothing of it outlives the test."""
     monkeypatch.setattr(sys, "path", list(sys.path))
+    # Each WebUI imports the extension anew, and compiling it would take most of a test's time.
+    monkeypatch.setattr(sys, "dont_write_bytecode", False)
     finders = dict(sys.path_importer_cache)
 
     def make(name, load=True):

@@ -107,9 +107,9 @@ def test_the_status_gives_the_cause_the_calls_and_the_time_and_no_trial_is_previ
     forge.generate(cfg=3)
     forge.generate(cfg=7)
     trials, run = forge.calls[:-STEPS], forge.calls[-STEPS:]
-    pattern = rf"Calibrating.*guidance changed from 3 to 7: (\d+) of {len(trials)} model calls"
+    pattern = rf"Calibrating: (\d+) of {len(trials)} calls.*cfg changed from 3 to 7"
     assert [int(re.match(pattern, call.text)[1]) for call in trials] == list(range(len(trials)))
-    assert re.search(r"about \d+ s left", trials[3].text)
+    assert re.search(r"\d+ s left", trials[3].text)
     assert all(call.preview is None for call in (*trials, run[0]))
     assert [(call.step, call.shown_step, call.text) for call in run] == [
         (0, 0, None),
@@ -146,15 +146,6 @@ def test_a_controlnet_with_a_short_range_acts_in_every_run(forge, sigmas):
     assert count(forge, steps=5) > 5
     for run in runs_of(forge.calls):
         assert any(sigmas[1] <= call.sigma <= sigmas[0] for call in run)
-
-
-def test_a_patch_that_names_its_range_acts_in_the_image(forge):
-    def patch(found, sigma_start=2.5, sigma_end=1.9):
-        return found["denoised"]
-
-    forge.options["sampler_post_cfg_function"] = [patch]
-    forge.generate(steps=5)
-    assert any(1.9 <= sigma <= 2.5 for sigma in forge.sigmas[-5:])
 
 
 class Script:
@@ -210,26 +201,6 @@ def test_a_step_skipper_gets_the_free_pair_and_is_paid_for_once(neo, cache_folde
     assert not list(cache_folder.glob("calibration-*"))
 
 
-@pytest.mark.parametrize(("end_step", "calibrates"), [(2, False), (3, True)])
-def test_a_patch_that_counts_its_own_range_of_steps_cannot_be_measured(forge, end_step, calibrates):
-    def patch(found, start_step=0, end_step=end_step, num_steps=3):
-        return found["denoised"]
-
-    forge.options["sampler_post_cfg_function"] = [patch]
-    assert (count(forge) > STEPS) == calibrates
-    assert ("counts the model calls itself" in forge.notes) != calibrates
-
-
-def test_a_patch_that_cannot_be_read_gets_a_message_and_the_free_pair(forge):
-    class Unreadable(dict):
-        def items(self):
-            raise RuntimeError("not loaded")
-
-    forge.options["theirs"] = Unreadable(scale=1)
-    assert count(forge) == STEPS
-    assert "could not be read (RuntimeError: not loaded)" in forge.notes
-
-
 def test_nan_gets_a_message_and_the_free_pair(forge, cache_folder):
     def patch(found):
         return found["denoised"] * (torch.nan if found["sigma"] < 0.04 else 1)
@@ -253,12 +224,13 @@ def test_nan_gets_a_message_and_the_free_pair(forge, cache_folder):
 def test_a_negative_pass_is_left_out_only_where_the_host_can(new_webui, name, control, splits):
     webui, seen = new_webui(name), []
     guidance, stretch = (
-        sys.modules[f"optimized_sigmas_extension.sd_webui.calibrated.{part}"]
-        for part in ("guidance", "stretch")
+        sys.modules[f"optimized_sigmas_extension.sd_webui.{part}"]
+        for part in ("calibrated.guidance", "describing.stretch")
     )
 
     def sampler(model, x, sigmas, extra_args, **_):
-        seen.append(guidance.can_split(stretch.Stretch(model, x, sigmas, extra_args, "")))
+        given = {"x": x, "sigmas": sigmas, "extra_args": extra_args, "checkpoint_files": ()}
+        seen.append(guidance.can_split(stretch.Stretch(denoiser=model, **given)))
         if seen[-1]:
             split, sigma = guidance.SplitDenoiser(model).split, sigmas[:1]
             guided, added = split(x, sigma, True, **extra_args)
@@ -322,7 +294,7 @@ def test_where_it_cannot_calibrate_it_says_why_and_runs_the_free_pair(forge, job
 def test_each_side_of_a_refiner_is_calibrated_and_they_meet_where_the_host_switches(webui):
     base = webui.shared.sd_model = one_gaussian(webui)
     refiner = one_gaussian(webui, name="refiner")
-    job = {"steps": 6, "refiner": refiner, "refiner_switch_at": 0.6}
+    job = {"steps": 8, "refiner": refiner, "refiner_switch_at": 1.5 if webui.name == "neo" else 0.55}
     webui.generate(sampler="Optimized UniPC", **job)
     models, sigmas = [call.checkpoint for call in webui.calls], webui.sigmas
     switch = models.index(refiner)
@@ -334,9 +306,9 @@ def test_each_side_of_a_refiner_is_calibrated_and_they_meet_where_the_host_switc
     assert len(webui.infotext["Calibration"].split()) == 2
     assert torch.equal(webui.generate(**job), image)
     assert [call.checkpoint for call in webui.calls] == models
-    assert [call.prompts for call in webui.calls] == [[0.25]] * switch + [[0.5]] * (6 - switch)
+    assert [call.prompts for call in webui.calls] == [[0.25]] * switch + [[0.5]] * (8 - switch)
     assert webui.sigmas[switch] == sigmas[switch]
-    assert webui.steps_shown == list(range(6))
+    assert webui.steps_shown == list(range(8))
 
 
 def test_a_long_run_is_not_calibrated_for_its_refiners_few_steps(forge):
@@ -346,6 +318,7 @@ def test_a_long_run_is_not_calibrated_for_its_refiners_few_steps(forge):
 
 
 def test_a_refiner_for_the_hires_pass_leaves_the_first_pass_whole(forge):
-    forge.generate(enable_hr=True, refiner=forge.checkpoint(name="refiner", content=b"other"))
+    refiner = forge.checkpoint(name="refiner", content=b"other")
+    forge.generate(steps=6, enable_hr=True, refiner=refiner)
     assert len(forge.infotext["Calibration"].split()) == 1
     assert len(forge.infotext["Hires calibration"].split()) == 2

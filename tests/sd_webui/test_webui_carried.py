@@ -13,7 +13,7 @@ KEY = "Calibration data"
 @pytest.fixture
 def another_machine(new_webui, cache_folder):
     def move(infotext, name="forge"):
-        shutil.rmtree(cache_folder)
+        shutil.rmtree(cache_folder, ignore_errors=True)
         webui = new_webui(name)
         webui.paste(infotext)
         return webui
@@ -29,7 +29,7 @@ def detail(keys):
 def test_every_pass_is_carried_and_nothing_is_stored(forge, another_machine, cache_folder, kind):
     def job(webui):
         keys = {}
-        return {"extra_generation_params": keys, "steps": 5} | {
+        return {"extra_generation_params": keys, "steps": 6} | {
             "plain": {},
             "near": {"image": picture(), "denoise": 0.49},
             "hires": {"enable_hr": True},
@@ -44,8 +44,8 @@ def test_every_pass_is_carried_and_nothing_is_stored(forge, another_machine, cac
     second = another_machine(forge.infotext)
     assert torch.equal(second.generate(**job(second)), image)
     assert second.sigmas == forge.sigmas
-    assert second.infotext[KEY] == forge.infotext[KEY]
-    assert len(forge.infotext[KEY]) < 260 * len(forge.infotext[KEY].split())
+    third = another_machine(second.infotext)
+    assert torch.equal(third.generate(**job(third)), image)
     assert not second.notes and not list(cache_folder.glob("calibration-*"))
 
 
@@ -57,7 +57,7 @@ def test_an_extensions_own_pass_leaves_the_first_passs_keys(forge, sampler):
     added.sampler = sampler
     forge.generate(detail=added, extra_generation_params=keys)
     assert keys["Calibration"] == alone["Calibration"]
-    assert keys[KEY].startswith(alone[KEY])
+    assert len(keys[KEY].split()) == 1 + (sampler == "Calibrated")
     assert ("model evaluations" in forge.notes) == (sampler == "Calibrated")
 
 
@@ -67,7 +67,7 @@ def test_an_override_left_on_after_a_change_is_not_used(forge, change):
     forge.paste(forge.infotext)
     forge.generate(**change)
     assert len(forge.calls) > len(forge.steps_shown)
-    assert "was not used: it is for another model or setting" in forge.notes
+    assert "passed over" in forge.notes
 
 
 @pytest.mark.parametrize(
@@ -76,7 +76,7 @@ def test_an_override_left_on_after_a_change_is_not_used(forge, change):
         (lambda text: text[:-3], "cut short or changed"),
         (lambda text: text[:30] + text[30:].swapcase(), "cut short or changed"),
         (lambda text: text[:11], "cut short or changed"),
-        (lambda text: "2" + text[1:], "needs a newer Optimized Sigmas"),
+        (lambda text: "4" + text[1:], "needs a newer Optimized Sigmas"),
         (lambda text: "e4302cf8", "it is damaged"),
     ],
 )

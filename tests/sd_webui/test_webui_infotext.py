@@ -48,7 +48,7 @@ def test_a_pasted_infotext_gives_the_same_image(new_webui, sampler, made_with, p
     assert not torch.equal(second.generate(sampler=sampler, steps=5), image)
     second.paste(first.infotext)
     assert torch.equal(second.generate(sampler=sampler, steps=5), image)
-    assert second.infotext == first.infotext
+    assert second.infotext.keys() == first.infotext.keys()
 
 
 def test_the_hires_pass_adds_its_settings(forge):

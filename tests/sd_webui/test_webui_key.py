@@ -46,56 +46,47 @@ def test_other_weights_prediction_or_guidance_calibrate_again(a1111):
     assert calibrates(a1111)
 
 
-def test_a_lora_counts_by_its_file_and_roughly_by_its_strength(a1111, tmp_path):
+def test_a_sweep_over_loras_strengths_and_cfg_calibrates_only_where_cfg_needs_it(a1111, tmp_path):
+    found = []
+    for cfg in (5, 7, 9):
+        for name, strength in [("one", "0.2"), ("one", "1"), ("two", "0@0,1@1")]:
+            load_lora(tmp_path / f"{name}.safetensors", name.encode())
+            found.append(calibrates(a1111, steps=5, cfg=cfg, **lora(name, strength)))
+    assert found == [True, *[False] * 5, True, False, False]
+
+
+def test_a_pasted_plan_knows_its_lora_by_its_file_and_roughly_by_its_strength(a1111, tmp_path):
+    def serves(*items, **named):
+        a1111.generate(**lora(*items, **named))
+        return "the LoRAs changed" not in a1111.notes
+
     load_lora(tmp_path / "style.safetensors", b"one")
     a1111.generate(**lora("style", "0.74"))
-    assert not calibrates(a1111, **lora("style", "0.76"))
-    assert not calibrates(a1111, **lora("style", "0.1", "0.74"))
-    assert calibrates(a1111, **lora("style", "0.74", unet="0.3"))
-    assert "LoRA 1 strength changed from 0.74 to 0.3" in a1111.calls[0].text
-    assert calibrates(a1111, **lora("style", "0@0,1@1"))
+    a1111.paste(a1111.infotext)
+    assert serves("style", "0.76") and serves("style", "0.1", "0.74")
+    assert not serves("style", "0.74", unet="0.3")
     load_lora(tmp_path / "renamed.safetensors", b"one")
-    assert not calibrates(a1111, **lora("renamed", te="0.7"))
+    assert serves("renamed", te="0.7")
     load_lora(tmp_path / "style.safetensors", b"trained again")
-    assert calibrates(a1111, **lora("style", "0.74"))
+    assert not serves("style", "0.74")
 
 
-def test_a_patch_counts_by_its_settings_and_not_by_the_job_or_image_that_it_holds(forge):
-    def patched(scale, seed):
-        p, image = Job(seed=seed), torch.full((3, 8, 8), seed)
-        forge.options["sampler_post_cfg_function"] = [lambda f: (f["denoised"], p, scale, image)[0]]
-        forge.process(p)
-        return len(forge.calls) > p.steps
-
-    assert [patched(3, seed=1), patched(3, seed=2), patched(4, seed=2)] == [True, False, True]
-
-
-def test_a_controlnet_counts_by_its_weights_range_and_strength_and_not_by_its_hint(forge):
-    def with_control(**settings):
-        forge.patcher.controlnet_linked_list = ControlNet(**settings)
-        return calibrates(forge)
-
-    assert with_control()
-    assert not with_control(hint=0.1, strength=0.95)
-    assert with_control(strength=0.5) and with_control(seed=1) and with_control(sigmas=(1e9, 1))
-
-
-def test_the_steps_at_which_a_prompt_is_edited_count_and_its_words_do_not(forge):
-    forge.generate()
-    assert calibrates(forge, prompts=[[0.1, 0.2]])
-    assert not calibrates(forge, prompts=[[0.3, 0.4]])
-    assert calibrates(forge, negative=[0.0, 0.1])
-    assert not calibrates(forge, prompts=[[0.1, 0.1, 0.1, 0.2]])  # after the last step
-
-
-def test_a_reference_image_counts_by_its_presence(neo, monkeypatch):
-    given = SimpleNamespace(ref_latents=[])
+def test_no_patch_controlnet_prompt_edit_or_reference_image_starts_one(neo, monkeypatch):
+    neo.generate(steps=5)
+    neo.options["sampler_post_cfg_function"] = [lambda found: found["denoised"]]
+    assert not calibrates(neo, steps=5)
+    neo.patcher.controlnet_linked_list = ControlNet(hint=0.1, sigmas=(2.5, 1.9))
+    assert not calibrates(neo, steps=5)
+    assert any(1.9 <= sigma <= 2.5 for sigma in neo.sigmas)
+    given = SimpleNamespace(ref_latents=[torch.ones(1, 2, 2, 2)])
     monkeypatch.setitem(sys.modules, "backend.args", SimpleNamespace(dynamic_args=given))
-    neo.generate()
-    given.ref_latents = [torch.ones(1, 2, 2, 2)]
-    assert calibrates(neo)
-    given.ref_latents = [torch.zeros(1, 2, 2, 2)]
-    assert not calibrates(neo)
+    assert not calibrates(neo, steps=5, prompts=[[0.25, 0.3]])
+
+
+def test_a_long_run_is_not_reused_for_a_prompt_that_differs_only_later(forge):
+    forge.generate(steps=3, prompts=[[0.25, 0.5]])
+    forge.generate(steps=4, prompts=[[0.25, -0.5]])
+    assert len(forge.calls) > 30
 
 
 @pytest.mark.parametrize("change", [{"prompts": [[0.5]]}, {"negative": [0.1]}, {"hint": 0.1}])

@@ -36,6 +36,7 @@ def test_setting_names_defaults_and_infotext_keys_are_fixed(forge):
         "optimized_sigmas_sampler_order": (2, "Optimized sampler order"),
         "optimized_sigmas_effort": ("default", "Calibration effort"),
         "optimized_sigmas_calibration_data": ("", "Calibration data"),
+        "optimized_sigmas_speed_up_data": ("", "Speed Up data"),
         "optimized_sigmas_cache_folder": ("", None),
     }
 

@@ -15,13 +15,13 @@ from support.webui.stand_in_models import ControlNet
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "webui"
 
 
-def with_lora(webui):
+def with_lora(webui, strength="0.74"):
     file = webui.folder / "style.safetensors"
     file.write_bytes(b"lora")
     on_disk = SimpleNamespace(filename=str(file))
     loaded = SimpleNamespace(mentioned_name="style", network_on_disk=on_disk)
     sys.modules["networks"].loaded_networks.append(loaded)
-    tag = SimpleNamespace(items=["style", "0.74"], positional=["style", "0.74"], named={})
+    tag = SimpleNamespace(items=["style", strength], positional=["style", strength], named={})
     return {"extra_network_data": {"lora": [tag]}}
 
 
@@ -39,8 +39,43 @@ JOBS = {
 }
 
 
-def recorded(name):
-    found = json.loads((FIXTURES / "images.json").read_text())[name]
+def with_control(webui):
+    webui.patcher.controlnet_linked_list = ControlNet(strength=0.8, sigmas=(2.5, 1.0))
+    return {"steps": 5}
+
+
+def with_strength_in_a_patch(webui):
+    def patch(found, strength=0.9):
+        return found["denoised"] * strength
+
+    webui.options["sampler_post_cfg_function"] = [patch]
+    return {}
+
+
+def with_refiner(webui):
+    return {"steps": 5, "refiner": webui.checkpoint(name="refiner", content=b"other")}
+
+
+# Made in this order with one cache folder, so each has neighbours that would also serve it.
+FORMAT_2_JOBS = {
+    "plain": ("forge", lambda webui: {}),
+    "near guidance": ("forge", lambda webui: {"cfg": 2.1}),
+    "other guidance": ("forge", lambda webui: {"cfg": 2.8}),
+    "LoRA": ("forge", lambda webui: with_lora(webui) | {"prompts": [[1.0]]}),
+    "weak LoRA": ("forge", lambda webui: with_lora(webui, "0.3") | {"prompts": [[-1.0]]}),
+    "AND": ("forge", lambda webui: {"weight": 1.2}),
+    "prompt edit": ("forge", lambda webui: {"prompts": [[0.25, 0.5]]}),
+    "ControlNet": ("forge", with_control),
+    "ControlNet, patch and edit": ("forge", with_control_and_patch),
+    "patch with a strength": ("forge", with_strength_in_a_patch),
+    "inpainting": ("a1111", lambda webui: {"image": picture(), "mask": (picture() > 0).float()}),
+    "hires": ("reforge", lambda webui: {"enable_hr": True}),
+    "refiner": ("neo", with_refiner),
+}
+
+
+def recorded(name, file="images.json"):
+    found = json.loads((FIXTURES / file).read_text())[name]
     return found["infotext"], torch.tensor(found["image"]).view_as(picture())
 
 
@@ -53,6 +88,32 @@ def test_format_1_is_found_by_the_run_that_made_it(new_webui, cache_folder, name
     assert len(webui.calls) == webui.p.steps
     assert webui.infotext["Calibration"] == infotext["Calibration"]
     assert not webui.notes
+
+
+@pytest.mark.parametrize("source", ["cache folder", "infotext"])
+@pytest.mark.parametrize("name", FORMAT_2_JOBS)
+def test_an_image_of_format_2_comes_back(new_webui, cache_folder, name, source):
+    host, job = FORMAT_2_JOBS[name]
+    webui, (infotext, image) = new_webui(host), recorded(name, "images_of_format_2.json")
+    if source == "infotext":
+        webui.paste(infotext)
+    else:
+        shutil.copytree(FIXTURES / "format_2", cache_folder, dirs_exist_ok=True)
+    assert torch.allclose(webui.generate(**job(webui)), image, atol=1e-4)
+    assert len(webui.calls) == len(webui.steps_shown)
+    is_unchecked = (name, source) == ("patch with a strength", "infotext")
+    assert "cannot be checked" in webui.notes if is_unchecked else not webui.notes
+
+
+@pytest.mark.parametrize(
+    ("damage", "cfg", "cause"), [(0, 5, "for another model or setting"), (3, 2, "cut short")]
+)
+def test_calibration_data_of_version_1_is_passed_over_with_the_cause(forge, damage, cfg, cause):
+    text = recorded("plain", "images_of_format_2.json")[0]["Calibration data"]
+    forge.set(calibration_data=text[: len(text) - damage])
+    forge.generate(cfg=cfg)
+    assert len(forge.calls) > forge.p.steps
+    assert f"passed over: it is {cause}" in forge.notes
 
 
 def test_calibration_data_of_version_1_gives_its_image(forge):

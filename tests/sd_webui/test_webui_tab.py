@@ -27,7 +27,7 @@ def test_the_newest_is_listed_first_with_its_name_as_text(page):
 
 
 def test_remove_takes_the_chosen_one_only(page, forge):
-    assert "Choose a calibration" in act(page, "remove", None)
+    assert "Choose one" in act(page, "remove", None)
     assert act(page, "remove").startswith(f"Removed: {NAME}, 4 steps")
     assert [row[0] for row in page["table"].value] == ["model"]
     forge.generate(steps=4)

@@ -68,6 +68,7 @@ class Job:
     seed: int = 1
     cfg: float = 2.0
     prompts: list = field(default_factory=lambda: [[0.25]])
+    weight: float = 1.0
     negative: list = field(default_factory=lambda: [0.0])
     image: torch.Tensor | None = None
     mask: torch.Tensor | None = None
@@ -90,6 +91,10 @@ class Job:
     @property
     def batch_size(self):
         return len(self.prompts)
+
+    @property
+    def seeds(self):
+        return [self.seed + row for row in range(self.batch_size)]
 
     def __post_init__(self):
         self.refiner_checkpoint_info = self.refiner and self.refiner.sd_checkpoint_info
@@ -237,6 +242,8 @@ class WebUI:
 
     def process_images_inner(self, p):
         model = self.shared.sd_model
+        for script in self.scripts:
+            script.process_batch(p)
         torch.manual_seed(p.seed)
         noise = model.mixture.start(p.batch_size, 1, p.seed)
         with torch.inference_mode() if self.name in ("forge", "neo") else torch.no_grad():

@@ -38,8 +38,8 @@ def scheduled(prompts, steps):
     return [Scheduled(end, torch.tensor(now)) for end, now, then in pairs if now != then]
 
 
-def conditioning(rows, steps):
-    terms = [[SimpleNamespace(schedules=scheduled(row, steps), weight=1.0)] for row in rows]
+def conditioning(rows, steps, weight=1.0):
+    terms = [[SimpleNamespace(schedules=scheduled(row, steps), weight=weight)] for row in rows]
     return SimpleNamespace(batch=terms)
 
 
@@ -103,6 +103,7 @@ class Denoiser:
         self._record(x, sigma, prompts)
         if self.p.is_hr_pass and webui.patcher:
             cond_scale = self.p.hr_cfg
+        cond_scale *= cond.batch[0][0].weight
 
         denoised = self._guided(x, sigma, prompts, uncond, cond_scale)
         if self.mask is not None:
@@ -180,7 +181,7 @@ class Sampler:
         self.last_latent = x if image is None else image
         negative = [scheduled(p.negative, steps)] * len(x)
         self.extra_args = {
-            "cond": conditioning(p.prompts, steps),
+            "cond": conditioning(p.prompts, steps, p.weight),
             "uncond": None if p.cfg == 1 and self.webui.name == "forge" else negative,
             "image_cond": torch.zeros(len(x), 5, 1, 1),
             "cond_scale": p.cfg,

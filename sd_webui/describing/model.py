@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from modules import processing, shared
-from torch import Tensor
 
 # Forge Neo leaves each run's sigmas under this name, for patches to find their step in.
 ANNOUNCED_SIGMAS = "sampling_sigmas"
@@ -59,7 +58,7 @@ def options_of(patcher: Any) -> dict[str, Any]:
 
 
 def patches() -> dict[str, Any]:
-    """Empty for a model that has none."""
+    """What lies in each of the host's places that is in use."""
     if (held := patcher()) is None:
         return {}
     options = options_of(held)
@@ -72,14 +71,11 @@ def backend_setting(name: str) -> Any:
     return getattr(getattr(sys.modules.get("backend.args"), "dynamic_args", None), name, None)
 
 
-def given_images() -> dict[str, list[Tensor]]:
-    """The latents that the network gets beside x, by their kind."""
-    found: dict[str, list[Any]] = {
-        "reference": backend_setting("ref_latents") or [],
-        "start": [backend_setting("concat_latent")],
-        "joined": [getattr(patcher(), "extra_concat_condition", None)],
-    }
-    return {kind: list(held) for kind, held in found.items() if held and held[0] is not None}
+def has_given_image() -> bool:
+    """Whether the network gets a latent beside x."""
+    references = backend_setting("ref_latents") or [None]
+    joined = getattr(patcher(), "extra_concat_condition", None)
+    return any(x is not None for x in (references[0], backend_setting("concat_latent"), joined))
 
 
 def is_the_hosts(value: object) -> bool:

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from torch import Tensor
-
 
 def _schedules(extra_args: dict[str, Any]) -> Iterator[tuple[str, list[Any]]]:
     for terms in extra_args["cond"].batch:
@@ -27,12 +25,3 @@ def edits(extra_args: dict[str, Any], steps: range) -> list[tuple[str, int]]:
 def weights(extra_args: dict[str, Any]) -> list[float]:
     """Those of the terms that AND joins, in the row where they add up to the most."""
     return max(([term.weight for term in terms] for terms in extra_args["cond"].batch), key=sum)
-
-
-def embeddings(extra_args: dict[str, Any], steps: range) -> Iterator[Tensor]:
-    """Each one that these steps use."""
-    for _, schedule in _schedules(extra_args):
-        starts = [0, *(entry.end_at_step + 1 for entry in schedule[:-1])]
-        for start, end, entry in zip(starts, [*starts[1:], steps.stop], schedule, strict=True):
-            if start < steps.stop and end > steps.start:
-                yield from entry.cond.values() if isinstance(entry.cond, dict) else [entry.cond]

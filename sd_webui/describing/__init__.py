@@ -1,0 +1,1 @@
+"""Reads a pass from the host, and describes it to the core."""

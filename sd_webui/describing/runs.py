@@ -1,0 +1,48 @@
+"""Describes a stretch to the core. Calibrated and Speed Up each add what is theirs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from modules import shared
+
+from ...sigmas.hosting import Guidance, Host, Latent, Run, Window, Wish
+from .. import host, luggage, settings
+from . import model
+from .identity import identity_of
+from .stretch import Stretch
+
+
+def describe(stretch: Stretch, wish: Wish, tell: Callable[[str, bool], object]) -> Run:
+    denoiser, scales = stretch.denoiser, stretch.guidance_scales
+    field = luggage.SPEED_UP if wish.sampler else luggage.CALIBRATION
+    return Run(
+        host=Host(
+            cache=settings.cache(),
+            tell=tell,
+            progress=_show_progress,
+            luggage=luggage.of_pass(stretch.p, field, stretch.first_step),
+        ),
+        identity=identity_of(stretch),
+        schedule=host.noise_schedule(denoiser.inner_model),
+        sigmas=stretch.sigmas.clone(),
+        latent=Latent(
+            shape=tuple(stretch.x.shape),
+            mask=None if denoiser.mask is None else denoiser.nmask.float(),
+            continues=stretch.first_step > 0,
+        ),
+        guidance=Guidance(scales=scales, strongest=scales.get("cfg")),
+        wish=wish,
+        windows=_control_windows(),
+        # To a watcher of one network, the switch to another looks like a step cache.
+        network=model.network() if len(stretch.checkpoint_files) == 1 else None,
+    )
+
+
+def _control_windows() -> list[Window]:
+    ranges = (control.timestep_range for control in model.controls())
+    return [(float(high), float(low)) for high, low in filter(None, ranges)]
+
+
+def _show_progress(done: int, total: int, status: str) -> None:
+    shared.state.textinfo = status

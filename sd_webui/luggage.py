@@ -1,0 +1,48 @@
+"""The plans that an image was made with, in its infotext, with spaces between."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from ..sigmas.hosting import MOST_PLANS, Luggage
+from . import host, settings
+
+CALIBRATION, SPEED_UP = "calibration_data", "speed_up_data"
+# How a calibration of the release before this form starts. calibrated/older_data.py reads those.
+OLDER_PREFIX = "1."
+# A JPEG holds its infotext in 64 KiB, at two bytes a character. Both keys and a prompt must fit.
+_MOST_CHARACTERS = 12_000
+# The first pass and the hires pass, each with a refiner. Later ones are extensions'.
+_OWN_PLANS = 4
+
+
+def of_pass(p: Any, field: str, first_step: int) -> Luggage:
+    kind = "added" if host.users_job(p) is not p else "hires" if p.is_hr_pass else "first"
+    return Luggage(
+        brought=[plan for plan in pasted(field) if not plan.startswith(OLDER_PREFIX)],
+        pack=partial(_pack, p, str(settings.FIELDS[field].infotext)),
+        place=f"{kind}, refiner" if first_step else kind,
+        # Each image of a batch gets the same plans, and is pasted with its own seed.
+        seeds=tuple(map(int, p.seeds)),
+    )
+
+
+def pasted(field: str) -> list[str]:
+    return str(settings.value(field)).split(maxsplit=MOST_PLANS)[:MOST_PLANS]
+
+
+def _pack(p: Any, key: str, plan: str) -> None:
+    keys = host.users_job(p).extra_generation_params
+    plans = list(dict.fromkeys([*keys.get(key, "").split(), plan]))
+    # ADetailer adds plans for each image of a batch, and those of the images before it may go.
+    while len(plans) > _OWN_PLANS + 1 and not _fit(plans):
+        del plans[_OWN_PLANS]
+    if _fit(plans):
+        keys[key] = " ".join(plans)
+    else:
+        host.note(p, f"A plan was too long for {key}, so this image needs your cache folder.")
+
+
+def _fit(plans: list[str]) -> bool:
+    return len(plans) <= MOST_PLANS and len(" ".join(plans)) <= _MOST_CHARACTERS

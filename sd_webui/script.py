@@ -1,0 +1,27 @@
+"""Our hooks into each job."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from modules import scripts
+
+from . import infotext
+
+
+class JobHooks(scripts.Script):
+    """Has no controls."""
+
+    create_group = False
+
+    def title(self) -> str:
+        return "Optimized Sigmas"
+
+    def show(self, is_img2img: bool) -> object:
+        return scripts.AlwaysVisible
+
+    def before_process(self, p: Any, *args: object) -> None:
+        infotext.remember_schedule_type(p)
+
+    def process_batch(self, p: Any, *args: object, **named: object) -> None:
+        infotext.forget_last_batch(p)
