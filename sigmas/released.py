@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from .store.sharing import read_learnt
+
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -33,7 +35,7 @@ _MOVED = {
     "calibration.effort": ("calibrating.effort",),
     "calibration.fingerprint": ("store.fingerprint",),
     "calibration.report": ("calibrating.report",),
-    "calibration.sharing": ("store.calibration_records", "store.sharing"),
+    "calibration.sharing": ("released", "store.calibration_records", "store.sharing"),
     "calibration.store": ("released",),
     "cli": (".commands.cli",),
     "comparison": ("hosting.comparison",),
@@ -114,6 +116,10 @@ class Setting:
             prompts=self.prompts,
             asked=True,
         )
+
+
+KIND = current.CALIBRATION
+read_calibration = read_learnt
 
 
 def find_calibration(cache: Cache, setting: Setting) -> Calibration | None:

@@ -107,4 +107,5 @@ class Run:
             effort=self.wish.effort,
             prompts=self.wish.prompts,
             asked=self.wish.asked,
+            is_plainly_guided=self.guidance.passes == 2,
         )

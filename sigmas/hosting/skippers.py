@@ -28,12 +28,12 @@ class Watch:
     def __init__(self, run: Run) -> None:
         self.run, self.saw_a_cache = run, False
         self._ran: set[torch.nn.Module] = set()
-        self._counts: set[int] = set()
+        self._earlier: set[frozenset[torch.nn.Module]] = set()
 
     def __enter__(self) -> Watch:
         modules = () if self.run.network is None else self.run.network.modules()
         layers = [each for each in modules if each._parameters or "weight" in vars(each)]
-        # An irrational stride cannot fall in with a network that takes its layers in turns.
+        # An irrational stride does not land on the same layer of every block.
         places = {int(n * _GOLDEN_RATIO % 1 * len(layers)) for n in range(_WATCHED_LAYERS)}
         watched = layers if len(layers) <= _WATCHED_LAYERS else [layers[n] for n in places]
         self._hooks = [layer.register_forward_pre_hook(self._note) for layer in watched]
@@ -44,9 +44,12 @@ class Watch:
             hook.remove()
 
     def after_call(self) -> None:
-        self._counts.add(len(self._ran))
+        ran = frozenset(self._ran)
         self._ran.clear()
-        if min(self._counts) < _LEAST_SHARE * max(self._counts):
+        self._earlier.add(ran)
+        # A network that takes its layers in turns runs others instead, and a cache runs none.
+        pairs = (sorted([ran, other], key=len) for other in self._earlier)
+        if any(few < many and len(few) < _LEAST_SHARE * len(many) for few, many in pairs):
             self.saw_a_cache = True
             _seen.add(_graph(self.run))
 

@@ -142,6 +142,7 @@ def _given_earlier(cache: Cache, setting: Setting, entries: list[Entry]) -> list
         then = upgraded(record.key)
         if {**then, **_LOOSE} == {**now, **_LOOSE} and bool(then.get("mask")) == bool(now["mask"]):
             served = record.details.get("calibration")
-            given += [(unlike(then, now), entry) for entry in entries if entry.key == served]
+            gap = unlike(then, now) + (record.key.get("can_split") != setting.is_plainly_guided)
+            given += [(gap, entry) for entry in entries if entry.key == served]
     given.sort(key=lambda each: (each[0], each[1].made))
-    return [entry for gap, entry in given if gap == given[0][0]]
+    return [entry for each_gap, entry in given if each_gap == given[0][0]]

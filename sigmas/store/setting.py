@@ -57,6 +57,8 @@ class Setting:
     effort: str = "default"
     prompts: int = 1
     asked: bool = False
+    # In no key. It tells apart calibrations of format 2, with and without a guidance patch.
+    is_plainly_guided: bool = False
 
     @property
     def kind(self) -> str:

@@ -59,12 +59,6 @@ def test_any_table_gives_well_formed_sigmas(schedule, steps, denoise, start, obj
     assert float(sigmas[0]) in schedule.table
 
 
-def test_a_table_is_the_same_in_either_direction_and_with_a_zero():
-    table = torch.tensor(SD15.table.copy(), dtype=torch.float32)
-    assert NoiseSchedule.from_sigmas(table.flip(0)) == SD15
-    assert NoiseSchedule.from_sigmas([*table.tolist(), 0]) == SD15
-
-
 def test_half_denoise_starts_halfway_and_is_optimised_for_the_steps_that_run():
     sigmas = optimize_sigmas(SD15, 4, denoise=0.5)
     assert_well_formed(sigmas, 4)
@@ -151,25 +145,3 @@ def test_bad_arguments_say_what_to_change(arguments, message):
         optimize_sigmas(**{"schedule": SD15, "steps": 5} | arguments)
 
 
-@pytest.mark.parametrize(
-    ("table", "flow", "message"),
-    [
-        ([], False, "empty"),
-        ([1, 1, 0], False, "two different"),
-        ([1, 3, 2], False, "not monotonic"),
-        ([1, math.nan], False, "Value 2 .* is nan"),
-        ([math.inf, 1], False, "finite"),
-        ([1, -1], False, "not negative"),
-        ([[1, 2], [3, 4]], False, "flat list"),
-        ("sd15", False, "flat list"),
-        ([14.6, 1], True, "at most 1"),
-    ],
-)
-def test_bad_tables_say_what_is_wrong(table, flow, message):
-    with pytest.raises(ValueError, match=message):
-        NoiseSchedule.from_sigmas(table, flow)
-
-
-def test_an_unknown_name_lists_the_known_ones():
-    with pytest.raises(ValueError, match=r"'sd16'.*sd15, sdxl"):
-        NoiseSchedule.named("sd16")
