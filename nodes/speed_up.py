@@ -107,7 +107,12 @@ class _Wrapper:
             model: Any, x: Tensor, sigmas: Tensor, extra_args: Any, callback: Any, **options: Any
         ) -> Tensor:
             wish = Wish(sampler=_name_of(sampler))
-            run = describe_run(model, x, sigmas, extra_args, noises, wish, self.node)
+            try:
+                run = describe_run(model, x, sigmas, extra_args, noises, wish, self.node)
+            except (ValueError, TypeError, AttributeError, LookupError) as error:
+                line = f"Unchanged, because this model or guider is not of a known kind ({error})."
+                host.tell(line, logging.WARNING, self.node)
+                return usual(model, x, sigmas, extra_args=extra_args, callback=callback, **options)
             # Samplers write into these, and the host then reads the sigmas that it handed over.
             unused, kept = [(sigmas, extra_args)], (sigmas.clone(), dict(extra_args))
 

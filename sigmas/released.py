@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from .store.sharing import read_learnt
-
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -26,6 +24,7 @@ from .store.cache import Cache
 from .store.choosing import find, store
 from .store.older_keys import format_1_key
 from .store.setting import Identity, Key
+from .store.sharing import read_learnt
 
 _CALIBRATION = "calibrating.calibration", "calibrating.report", "calibrating.scripted"
 # Each earlier module, and those that hold its names now.

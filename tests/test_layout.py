@@ -48,18 +48,13 @@ def test_a_room_imports_only_from_those_before_it_and_from_no_host():
 
 
 def test_the_two_teachers_share_their_pieces_and_do_not_know_each_other():
-    used = {
-        room: {tuple(name[1:3]) for _, name in imports(f"sigmas/{room}")}
+    calibrating, speeding = (
+        {".".join(name[1:3]) for _, name in imports(f"sigmas/{room}")}
         for room in ("calibrating", "speeding")
-    }
-    shared = {
-        module
-        for room, *module in used["calibrating"] & used["speeding"]
-        if room == "learning"
-        for module in module
-    }
-    assert shared >= {"recording", "rehearsal", "least_squares", "check"}
-    assert not [name for name in used["speeding"] if name[:1] == ("calibrating",)]
+    )
+    pieces = "recording", "rehearsal", "least_squares", "check"
+    assert calibrating & speeding >= {f"learning.{piece}" for piece in pieces}
+    assert not [name for name in speeding if name.startswith("calibrating")]
 
 
 @pytest.mark.parametrize("host", HOSTS)
@@ -72,7 +67,7 @@ def test_a_host_imports_the_core_by_one_door_and_no_other_host(host):
 def test_the_door_offers_nothing_that_no_host_takes():
     taken = {name[2] for host in HOSTS for _, name in imports(host) if name[0] == "sigmas"}
     offered = {name[-1] for file, name in imports("sigmas/hosting") if file.name == "__init__.py"}
-    assert offered == taken
+    assert offered <= taken
 
 
 def test_the_tools_do_not_import_the_benchmarks():

@@ -11,7 +11,7 @@ from ..calibrating.calibration import Calibration
 from ..calibrating.effort import MAX_CALIBRATED_STEPS, MAX_UNASKED_STEPS, effort_named
 from ..calibrating.procedure import Paths, fit
 from ..calibrating.task import Task
-from ..calibrating.trials import CalibrationError, Runner
+from ..calibrating.trials import CalibrationError, Runner, Trial
 from ..solvers.fitted import Solver
 from ..solvers.plans import check_falling
 from ..steps.free_pair import uncalibrated_solver
@@ -114,9 +114,13 @@ def _calibrate(run: Run, runner: Runner, again: bool) -> Decision:
             raise CalibrationError(STEP_CACHE)
         status.update(calls, total)
 
+    def watched_runner(trial: Trial) -> None:
+        watch.is_first_call = True
+        runner(trial)
+
     try:
         with watch:
-            fitted = fit(_task(run), runner, paths, progress)
+            fitted = fit(_task(run), watched_runner, paths, progress)
     except Exception as error:
         if run.host.owns(error):
             raise

@@ -44,24 +44,18 @@ class Pupil:
         """What it has learnt, or else the number of noises that it has seen."""
         run, probe = self.run, self.run.latent.probe
         cache, setting = run.host.cache, run.setting
-        rows = [Lesson.of(self.path, probe, row) for row in range(probe.row_count)]
-        earlier = [
-            each for each in stored_lessons(cache, setting) if self._is_alike(*each, rows[0])
-        ]
-        # The last row stays last, since it is the one that a shortcut is tried on.
-        lessons = [lesson for _, lesson in earlier] + rows
-        lessons = list(
-            {
-                each.noise: each for each in reversed(lessons) if each.noise != rows[-1].noise
-            }.values()
-        )
-        lessons = [*lessons[: _MOST_LESSONS - 1], rows[-1]]
+        *others, last = (Lesson.of(self.path, probe, row) for row in range(probe.row_count))
+        keep_lesson(cache, setting, last)
+        stored = [each for each in stored_lessons(cache, setting) if self._is_alike(*each, last)]
+        by_noise = {each.noise: each for each in [*(lesson for _, lesson in stored), *others]}
+        by_noise.pop(last.noise, None)
+        # The last row comes last, since it is the one that a shortcut is tried on.
+        lessons = [*by_noise.values(), last][-_MOST_LESSONS:]
         if len(lessons) < LESSONS_NEEDED:
-            keep_lesson(cache, setting, rows[-1])
             return len(lessons)
         learnt = learn(lessons, run.schedule.flow, run.windows, pace, lambda s: self._try(s, rerun))
         learnt = store(cache, setting, learnt, self.replacing)
-        forget_lessons(cache, setting, [key for key, _ in earlier])
+        forget_lessons(cache, setting, [key for key, _ in stored])
         return learnt
 
     def _is_alike(self, key: Key, lesson: Lesson, own: Lesson) -> bool:
@@ -76,6 +70,9 @@ class Pupil:
     def _try(self, shortcut: Shortcut, rerun: Rerun) -> Tried | None:
         """The user has their image already, so nothing but Cancel may come of a failure here."""
         probe, paths = self.run.latent.probe, list[Path | None]()
+
+        status = f"Learning, 2 of 2. Trying the plan once, in {len(shortcut.kept)} more calls."
+        self.run.host.tell(status, False)
 
         def loop(sampling: Sampling) -> Tensor:
             self.random_state.restore()

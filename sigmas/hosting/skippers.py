@@ -13,6 +13,8 @@ _WATCHED_LAYERS = 64
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 # Prompts and ControlNets that come and go change a few layers. A cache leaves out most.
 _LEAST_SHARE = 0.6
+# A run's first call may also work out, for all the others, what depends on the prompt alone.
+_LEAST_SHARE_OF_FIRST = 0.25
 
 # The graphs in which one has acted while this process has lived.
 _seen: set[str] = set()
@@ -28,11 +30,14 @@ class Watch:
     def __init__(self, run: Run) -> None:
         self.run, self.saw_a_cache = run, False
         self._ran: set[torch.nn.Module] = set()
-        self._earlier: set[frozenset[torch.nn.Module]] = set()
+        # The layers of each earlier call, and the least share of them that another call runs.
+        self._earlier: set[tuple[frozenset[torch.nn.Module], float]] = set()
+        self.is_first_call = True
 
     def __enter__(self) -> Watch:
         modules = () if self.run.network is None else self.run.network.modules()
         layers = [each for each in modules if each._parameters or "weight" in vars(each)]
+        layers = [each for each in layers if not isinstance(each, torch.jit.ScriptModule)]
         # An irrational stride does not land on the same layer of every block.
         places = {int(n * _GOLDEN_RATIO % 1 * len(layers)) for n in range(_WATCHED_LAYERS)}
         watched = layers if len(layers) <= _WATCHED_LAYERS else [layers[n] for n in places]
@@ -44,12 +49,13 @@ class Watch:
             hook.remove()
 
     def after_call(self) -> None:
-        ran = frozenset(self._ran)
+        this = frozenset(self._ran), _LEAST_SHARE_OF_FIRST if self.is_first_call else _LEAST_SHARE
         self._ran.clear()
-        self._earlier.add(ran)
+        self._earlier.add(this)
+        self.is_first_call = False
         # A network that takes its layers in turns runs others instead, and a cache runs none.
-        pairs = (sorted([ran, other], key=len) for other in self._earlier)
-        if any(few < many and len(few) < _LEAST_SHARE * len(many) for few, many in pairs):
+        pairs = (pair for other in self._earlier for pair in [(this, other), (other, this)])
+        if any(few < many and len(few) < share * len(many) for (few, _), (many, share) in pairs):
             self.saw_a_cache = True
             _seen.add(_graph(self.run))
 

@@ -94,7 +94,9 @@ class _Job:
         run, calls = pupil.run, len(pupil.path.sigmas) - 1
         try:
             learnt = pupil.study(self.pace, rerun)
-        except (np.linalg.LinAlgError, ValueError, MemoryError) as error:
+        except Exception as error:  # the user's image is made, and must not be lost to this
+            if isinstance(error, run.host.errors):
+                raise
             log.warning("Optimized Sigmas: Speed Up could not fit this render.", exc_info=error)
             return self._say(run, f"Unchanged, because the fit failed ({error}).")
         if isinstance(learnt, SpeedUp):
@@ -175,11 +177,14 @@ def _obstacle(run: Run) -> str | None:
         return run.obstacle
     try:
         sigmas, mask = run.levels, run.latent.mask
-    except ValueError:
-        return "the sigmas are not of this model's range"
-    if len(sigmas) < 2 or sigmas[0] <= sigmas[-1]:
-        return "the sigmas do not fall"
-    return "the mask covers the whole latent" if mask is not None and not mask.any() else None
+        if len(sigmas) < 2 or sigmas[0] <= sigmas[-1]:
+            return "the sigmas do not fall"
+        if mask is not None and not mask.any():
+            return "the mask covers the whole latent"
+        _ = _topic(run), run.latent.probe
+    except (ValueError, RuntimeError, ArithmeticError, IndexError) as error:
+        return f"this run is not of a kind that it knows ({str(error).rstrip('.')})"
+    return None
 
 
 def _topic(run: Run) -> str:

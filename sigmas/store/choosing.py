@@ -49,15 +49,18 @@ def find(cache: Cache, setting: Setting, usable: Usable = lambda _: True) -> Fou
         return noted
     # Read by name too, so that a damaged file is set aside before its successor is written.
     _read(cache, setting, setting.key, usable)
-    entries = [entry for entry in list_stored(cache, setting.kind) if usable(entry.learnt)]
-    near = sorted((e for e in entries if serves(e, setting)), key=lambda e: rank(e, setting))
+    entries = list_stored(cache, setting.kind)
     if noted:
-        near = [e for e in near if e.learnt.about.get("asked") and has_own_loras(e.key, setting)]
-        if not near:
-            return noted
-    earlier = [] if noted else _given_earlier(cache, setting, entries)
+        entries = [
+            e for e in entries if e.learnt.about.get("asked") and has_own_loras(e.key, setting)
+        ]
+    near = [entry for entry in entries if serves(entry, setting) and usable(entry.learnt)]
+    near.sort(key=lambda entry: rank(entry, setting))
+    earlier = (
+        [] if noted else [e for e in _given_earlier(cache, setting, entries) if usable(e.learnt)]
+    )
     if not (earlier or near):
-        return None
+        return noted
     entry = (earlier or near)[0]
     _note(cache, setting, entry.key)
     return Found(entry=entry, is_one_of_several=len({each.path for each in earlier}) > 1)

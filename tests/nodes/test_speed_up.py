@@ -328,6 +328,14 @@ def test_running_out_of_memory_in_the_try_out_costs_no_image(said):
     assert "estimate" in said()
 
 
+def test_a_model_whose_table_we_cannot_read_renders_unchanged(said):
+    graph, sigmas = sd15(), torch.tensor([14.0, 9, 5, 2, 1, 0.3, 0])
+    graph.model.model.model_sampling.sigmas[500] = 0.01
+    euler = comfy().samplers.sampler_object("euler")
+    assert outcome(graph, lambda g, seed: g.custom(euler, sigmas, seed)[0]) == (6, 0)
+    assert "not monotonic" in said()
+
+
 def test_nan_teaches_nothing_and_loses_nothing(said):
     graph = sped_up(flow())
     graph.render(**EULER, seed=1)

@@ -232,6 +232,18 @@ def test_a_call_that_leaves_out_the_networks_layers_stops_the_calibration(host):
     assert not any(layer._forward_pre_hooks for layer in network)
 
 
+def test_a_network_that_reads_the_prompt_once_in_each_run_is_no_step_cache(host):
+    network = torch.nn.Sequential(*(torch.nn.Linear(1, 1) for _ in range(10)))
+
+    def reading_once(host, denoised):
+        (network if len(host.runs[-1][1]) == 1 else network[:5])(torch.zeros(1))
+        return denoised
+
+    watched = host.but(options={"network": network}, fault=reading_once)
+    assert (watched.cost(), watched.cost()) == (65, 5)
+    assert not [message for message in host.told if "earlier ones" in message]
+
+
 def test_paths_are_bounded_may_be_damaged_and_are_never_shared(host, monkeypatch):
     shared = calibration_to_text(host.decide().calibration)
     files = list(host.folder.glob("paths/*"))

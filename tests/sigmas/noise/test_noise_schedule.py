@@ -1,15 +1,9 @@
 import math
 
-import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
-from optimized_sigmas.sigmas import NoiseSchedule, optimize_sigmas, split_sigmas
-from optimized_sigmas.sigmas.noise.noise_schedule import NAMES
-from optimized_sigmas.sigmas.steps.options import OBJECTIVES, STARTS
-from optimized_sigmas.sigmas.store.cached_sigmas import host_sigmas
+from optimized_sigmas.sigmas import NoiseSchedule
 
 SD15 = NoiseSchedule.named("sd15")
 

@@ -143,5 +143,3 @@ def test_writing_into_the_sigmas_does_not_change_the_next_ones(cache):
 def test_bad_arguments_say_what_to_change(arguments, message):
     with pytest.raises(ValueError, match=message):
         optimize_sigmas(**{"schedule": SD15, "steps": 5} | arguments)
-
-
