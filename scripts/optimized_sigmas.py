@@ -18,4 +18,6 @@ if PACKAGE not in sys.modules:
     sys.modules[PACKAGE] = importlib.util.module_from_spec(spec)
 
 # The host looks for script classes among this file's names.
-Script = importlib.import_module(f"{PACKAGE}.sd_webui").start()
+globals().update(
+    {kind.__name__: kind for kind in importlib.import_module(f"{PACKAGE}.sd_webui").start()}
+)

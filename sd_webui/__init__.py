@@ -7,8 +7,8 @@ import importlib.util
 from .search_path import hide_root
 
 
-def start() -> type | None:
-    """Returns our script class. Safe to repeat, as entries are replaced by name."""
+def start() -> list[type]:
+    """Returns our script classes. Safe to repeat, as entries are replaced by name."""
     from modules import script_callbacks
 
     hide_root()
@@ -18,12 +18,14 @@ def start() -> type | None:
             "Optimized Sigmas is off: this WebUI has no Schedule type dropdown. "
             "Update to AUTOMATIC1111 1.9 or later, or to a current Forge."
         )
-        return None
+        return []
 
     from . import calibrations_tab, dropdowns, infotext, script, settings
+    from .speed_up import section
 
     settings.register()
     dropdowns.register()
     script_callbacks.on_cfg_denoiser(infotext.describe_pass)
     script_callbacks.on_ui_tabs(calibrations_tab.tabs)
-    return script.JobHooks
+    script_callbacks.on_before_ui(section.add_axes)
+    return [script.JobHooks, section.SpeedUpSection]

@@ -5,16 +5,26 @@ from __future__ import annotations
 import inspect
 from typing import Any
 
+from torch import Tensor
+
 from ..sigmas.hosting import NoiseSchedule
+
+
+def sigma_table(inner_model: Any) -> Tensor:
+    """By time step. The wrapper that DDIM, PLMS and UniPC get has only the alphas."""
+    if hasattr(inner_model, "sigmas"):
+        return inner_model.sigmas
+    alphas = inner_model.inner_model.alphas_cumprod.float()
+    return ((1 - alphas) / alphas).sqrt()
 
 
 def is_flow(inner_model: Any) -> bool:
     """Each host marks flow models in its own way, but only their tables stop at 1."""
-    return float(inner_model.sigmas.max()) <= 1 + 1e-6
+    return float(sigma_table(inner_model).max()) <= 1 + 1e-6
 
 
 def noise_schedule(inner_model: Any) -> NoiseSchedule:
-    return NoiseSchedule.from_sigmas(inner_model.sigmas, is_flow(inner_model))
+    return NoiseSchedule.from_sigmas(sigma_table(inner_model), is_flow(inner_model))
 
 
 def cfg_scale(p: Any, given: float | None) -> float | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from typing import Any
 
+from ..sigmas.hosting import Pace
 from . import host, names, settings
 from .samplers import schedule_type
 
@@ -44,6 +45,17 @@ def record_calibration(p: Any, checksum: str) -> None:
         keys = p.extra_generation_params
         before = keys.get(_checksum_key(p), _NOT_CALIBRATED)
         keys[_checksum_key(p)] = checksum if before == _NOT_CALIBRATED else f"{before} {checksum}"
+
+
+def record_pace(p: Any, pace: Pace) -> None:
+    keys = host.users_job(p).extra_generation_params
+    keys.update({SPEED: pace.speed} | ({CALLS: pace.calls} if pace.calls else {}))
+
+
+def record_result(p: Any, line: str) -> None:
+    """The API returns no comments, and a plot's cells share theirs."""
+    if host.users_job(p) is p:
+        p.extra_generation_params[HIRES_RESULT if p.is_hr_pass else RESULT] = line
 
 
 def forget_last_batch(p: Any) -> None:

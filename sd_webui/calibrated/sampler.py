@@ -47,7 +47,7 @@ def sample_calibrated(
         return x
     p, steps, base = model.p, len(sigmas) - 1, shared.sd_model.sd_checkpoint_info
     infotext.start_calibrated_pass(p)
-    switch = refiner.first_step(model, sigmas)
+    switch = refiner.first_step(model, sigmas[:-1])
     # Each part could be short enough to calibrate, though the run is too long to gain by it.
     too_long = switch < steps and steps > MAX_UNASKED_STEPS
     obstacle = f"above {MAX_UNASKED_STEPS} steps a calibration gains little" if too_long else None

@@ -10,12 +10,13 @@ from typing import Any
 from modules import sd_samplers_common, shared
 from torch import Tensor
 
+from .. import host
 from . import model
 
 
 def first_step(denoiser: Any, sigmas: Tensor) -> int:
-    """The step at which the host would switch on its own sigmas, or the step count if at none."""
-    steps = range(len(sigmas) - 1)
+    """Of calls at these sigmas, the one at which the host would switch, or else their count."""
+    steps = range(len(sigmas))
     if not _is_set_for_this_pass(denoiser.p):
         return len(steps)
     return next((step for step in steps if _is_due(denoiser, step, sigmas[step])), len(steps))
@@ -62,6 +63,6 @@ def _is_due(denoiser: Any, step: int, sigma: Tensor) -> bool:
     if _is_neo() and not opts.refiner_use_steps:
         return float(sigma) <= point
     if model.patcher() is None and not opts.refiner_switch_by_sample_steps:
-        timestep = (denoiser.inner_model.sigmas - float(sigma)).abs().argmin()
+        timestep = (host.sigma_table(denoiser.inner_model) - float(sigma)).abs().argmin()
         return bool((999 - timestep) / 1000 >= point)
     return step / denoiser.total_steps >= point

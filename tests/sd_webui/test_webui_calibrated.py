@@ -294,7 +294,11 @@ def test_where_it_cannot_calibrate_it_says_why_and_runs_the_free_pair(forge, job
 def test_each_side_of_a_refiner_is_calibrated_and_they_meet_where_the_host_switches(webui):
     base = webui.shared.sd_model = one_gaussian(webui)
     refiner = one_gaussian(webui, name="refiner")
-    job = {"steps": 8, "refiner": refiner, "refiner_switch_at": 1.5 if webui.name == "neo" else 0.55}
+    job = {
+        "steps": 8,
+        "refiner": refiner,
+        "refiner_switch_at": 1.5 if webui.name == "neo" else 0.55,
+    }
     webui.generate(sampler="Optimized UniPC", **job)
     models, sigmas = [call.checkpoint for call in webui.calls], webui.sigmas
     switch = models.index(refiner)

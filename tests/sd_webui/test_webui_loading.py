@@ -14,7 +14,7 @@ def test_dropdown_names_are_fixed(webui):
         ("optimized_robust", "Optimized Robust"),
         ("typed_sigmas", "Typed Sigmas"),
     ]
-    assert [(s.name, s.aliases, s.options) for s in webui.sd_samplers.all_samplers[5:]] == [
+    assert [(s.name, s.aliases, s.options) for s in webui.sd_samplers.all_samplers[-4:]] == [
         ("Optimized UniPC", ["optimized_unipc"], {"scheduler": "optimized"}),
         ("Optimized DPM++", ["optimized_dpmpp"], {"scheduler": "optimized"}),
         ("Calibrated", ["calibrated"], {"scheduler": "optimized"}),

@@ -18,13 +18,48 @@ import torch
 from support.kdiffusion import sampling
 from support.webui.stand_in_gradio import Gradio
 from support.webui.stand_in_models import SHAPE, Checkpoint
-from support.webui.stand_in_sampling import APPLY_REFINER, Sampler, SamplerWithOwnSteps
+from support.webui.stand_in_sampling import (
+    APPLY_REFINER,
+    Sampler,
+    SamplerWithOwnSteps,
+    TimestepSampler,
+    ddim,
+    euler_ancestral,
+)
 
 HOSTS = ("a1111", "forge", "reforge", "neo")
 ROOT = Path(__file__).resolve().parents[3]
 ALWAYS = object()
 
 SamplerData = namedtuple("SamplerData", "name constructor aliases options")
+
+
+class Script:
+    def elem_id(self, name):
+        return name
+
+    def before_process(self, p, *args, **named):
+        """A hook that a script need not have."""
+
+    process = process_batch = process_before_every_sampling = before_process
+
+
+@dataclass
+class AxisOption:
+    label: str
+    type: type
+    apply: object
+    choices: object = None
+
+
+class Noise:
+    """The host's `p.rng`."""
+
+    def __init__(self, seeds):
+        self.generators = [torch.Generator().manual_seed(seed) for seed in seeds]
+
+    def next(self, x):
+        return torch.stack([torch.randn(x.shape[1:], generator=g) for g in self.generators])
 
 
 @dataclass
@@ -73,6 +108,8 @@ class Job:
     image: torch.Tensor | None = None
     mask: torch.Tensor | None = None
     denoise: float = 0.5
+    # The controls of the Speed Up section.
+    speed_up: tuple = ("off", 0)
     enable_hr: bool = False
     hr_sampler: str | None = None
     hr_scheduler: str | None = None
@@ -132,6 +169,7 @@ class WebUI:
         self.shared = module("shared", opts=opts, state=state, OptionInfo=OptionInfo, hide_dirs={})
         self.shared.cmd_opts = SimpleNamespace(freeze_settings=False)
         self.shared.sd_model = self.checkpoint()
+        self.plot = module("xyz_grid", AxisOption=AxisOption, axis_options=[])
         self.sd_schedulers, self.sd_samplers = self._schedulers(), self._samplers()
 
     def checkpoint(self, kind="eps", name="model", content=b"weights"):
@@ -151,6 +189,10 @@ class WebUI:
         stock = {
             "Euler": (Sampler, sampling.sample_euler),
             "DPM++ 2M": (Sampler, sampling.sample_dpmpp_2m),
+            "Euler a": (Sampler, euler_ancestral),
+            "Heun": (Sampler, sampling.sample_heun),
+            "DDIM": (TimestepSampler, ddim),
+            "DPM adaptive": (Sampler, sampling.sample_dpm_adaptive),
             "DPM fast": (Sampler, sampling.sample_dpm_fast),
             "ER SDE": (SamplerWithOwnSteps, sampling.sample_euler),
             "UniPC": (SamplerWithOwnSteps, sampling.sample_euler),
@@ -161,6 +203,7 @@ class WebUI:
             for name, (kind, function) in stock.items()
         ]
         made.all_samplers_map = {entry.name: entry for entry in made.all_samplers}
+        made.all_samplers_map["Heun"].options["second_order"] = True
         made.set_samplers = lambda: made.samplers_map.update(
             (alias.lower(), entry.name)
             for entry in made.all_samplers
@@ -179,6 +222,7 @@ class WebUI:
 
         kinds = "before_ui", "cfg_denoiser", "ui_tabs"
         hooks = {f"on_{name}": functools.partial(add_callback, name) for name in kinds}
+        plot = SimpleNamespace(path="scripts/xyz_grid.py", module=self.plot)
         parts = [
             self.shared,
             self.sd_schedulers,
@@ -192,7 +236,7 @@ class WebUI:
             module("script_callbacks", callback_map=self.callbacks, **hooks),
             module("paths", data_path=str(self.folder)),
             module("processing", StableDiffusionProcessing=Job),
-            module("scripts", Script=type("Script", (), {}), AlwaysVisible=ALWAYS),
+            module("scripts", Script=Script, AlwaysVisible=ALWAYS, scripts_data=[plot]),
         ]
         found = {f"modules.{part.__name__}": part for part in parts}
         found["modules"] = module("modules", __path__=[])
@@ -209,8 +253,7 @@ class WebUI:
         restored = [str(ROOT), *sys.path] if self.name in ("forge", "neo") else sys.path
         sys.path = [str(ROOT), *restored]
         names = runpy.run_path(str(ROOT / "scripts" / "optimized_sigmas.py")).values()
-        base = sys.modules["modules.scripts"].Script
-        found = [kind() for kind in names if isinstance(kind, type) and issubclass(kind, base)]
+        found = [kind() for kind in names if isinstance(kind, type) and issubclass(kind, Script)]
         self.scripts = [script for script in found if script.show(False) is ALWAYS]
         sys.path = restored
         next_extension()
@@ -233,8 +276,7 @@ class WebUI:
         self.calls.clear()
         self.steps_shown.clear()
         self.shared.state.interrupted, self.shared.state.current_latent = False, None
-        for script in self.scripts:
-            script.before_process(p)
+        self.hook("before_process", p)
         if self.name == "reforge" and p.sampler == "ER SDE":
             p.scheduler = "Normal"
         self.p = p
@@ -242,23 +284,33 @@ class WebUI:
 
     def process_images_inner(self, p):
         model = self.shared.sd_model
-        for script in self.scripts:
-            script.process_batch(p)
+        self.hook("process", p)
+        self.hook("process_batch", p)
+        p.rng = Noise(p.seeds)
         torch.manual_seed(p.seed)
         noise = model.mixture.start(p.batch_size, 1, p.seed)
         with torch.inference_mode() if self.name in ("forge", "neo") else torch.no_grad():
-            image = self._sampler(p.sampler).run(p, noise, p.steps, p.image)
+            image = self._run_pass(p, p.sampler, noise, p.image)
             if p.enable_hr:
                 p.is_hr_pass, p.hr_scheduler = True, p.hr_scheduler or p.scheduler
-                image = self._sampler(p.hr_sampler or p.sampler).run(p, noise, p.steps, image)
+                image = self._run_pass(p, p.hr_sampler or p.sampler, noise, image)
         self.shared.sd_model = model
         return self.process_images_inner(replace(p.detail, image=image)) if p.detail else image
 
-    def _sampler(self, name):
+    def hook(self, name, p):
+        for script in self.scripts:
+            getattr(script, name)(p, *(p.speed_up if script.title() == "Speed Up" else ()))
+
+    def _run_pass(self, p, name, noise, image):
         config = self.sd_samplers.all_samplers_map[name]
         sampler = config.constructor(self.shared.sd_model)
         sampler.config = config
-        return sampler
+        # In the host `sampler_name` has the name, and `sampler` the object.
+        name, p.sampler = p.sampler, sampler
+        for _ in range(1 + (p.is_hr_pass and self.name == "forge")):
+            self.hook("process_before_every_sampling", p)
+        p.sampler = name
+        return sampler.run(p, noise, p.steps, image)
 
     @property
     def patcher(self):

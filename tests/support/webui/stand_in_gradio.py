@@ -5,9 +5,9 @@ from contextlib import nullcontext
 
 
 class Control(nullcontext):
-    def __init__(self, page, kind, value=None, **properties):
+    def __init__(self, page, kind, first=None, **properties):
         super().__init__(self)
-        self.kind, self.value = kind, value
+        self.kind, self.value = kind, first
         vars(self).update(properties)
         page[properties.get("elem_id", kind).removeprefix("optimized_sigmas_")] = self
 
@@ -27,5 +27,7 @@ class Gradio(dict):
     """The controls that were made, by their id."""
 
     def members(self):
-        kinds = "Blocks", "Button", "Dataframe", "Dropdown", "Radio", "Row", "Slider", "Textbox"
-        return {kind: functools.partial(Control, self, kind) for kind in kinds} | {"update": dict}
+        kinds = "Accordion Blocks Button Dataframe Dropdown Radio Row Slider Textbox"
+        return {kind: functools.partial(Control, self, kind) for kind in kinds.split()} | {
+            "update": dict
+        }

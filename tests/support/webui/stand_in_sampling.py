@@ -1,12 +1,14 @@
 """How a WebUI runs one pass: what it asks of a scheduler, and hands to a sampler function."""
 
 import inspect
+import itertools
 from collections import namedtuple
 from dataclasses import dataclass
 from types import SimpleNamespace
 
 import torch
 
+from support.kdiffusion import sampling
 from support.webui.stand_in_models import ForgeWrapper, k_diffusion_wrapper
 
 Scheduled = namedtuple("Scheduled", "end_at_step cond")
@@ -44,7 +46,7 @@ def conditioning(rows, steps, weight=1.0):
 
 
 def at_step(schedule, step):
-    return next(entry.cond for entry in schedule if step <= entry.end_at_step)
+    return next((entry for entry in schedule if step <= entry.end_at_step), schedule[0]).cond
 
 
 def apply_refiner(denoiser, sigma):
@@ -54,7 +56,7 @@ def apply_refiner(denoiser, sigma):
     if webui.name == "neo":
         due = float(sigma) <= p.refiner_switch_at and not p.enable_hr
     elif webui.name == "a1111":
-        timestep = (denoiser.inner_model.sigmas - sigma.max()).abs().argmin()
+        timestep = (denoiser.model.sigmas - sigma.max()).abs().argmin()
         due = (999 - timestep) / 1000 >= p.refiner_switch_at
     else:
         due = denoiser.step / denoiser.total_steps >= p.refiner_switch_at
@@ -62,7 +64,7 @@ def apply_refiner(denoiser, sigma):
         return False
     webui.shared.sd_model = p.refiner
     denoiser.wrap_model()
-    denoiser.sampler.extra_args["cond"] = conditioning([[0.5]] * p.batch_size, p.steps)
+    denoiser.sampler.extra_args["cond"] = conditioning([[0.5]] * p.batch_size, denoiser.total_steps)
     return True
 
 
@@ -85,7 +87,7 @@ class Denoiser:
 
     def wrap_model(self):
         wrap = ForgeWrapper if self.webui.name in ("forge", "neo") else k_diffusion_wrapper
-        self.inner_model = wrap(self.webui.shared.sd_model)
+        self.model = self.inner_model = wrap(self.webui.shared.sd_model)
 
     def __call__(self, x, sigma, uncond, cond, cond_scale, s_min_uncond, image_cond):
         webui, state = self.webui, self.webui.shared.state
@@ -128,7 +130,7 @@ class Denoiser:
 
         def network(cond):
             webui.calls[-1].passes += 1
-            return self.inner_model(x, sigma, cond=cond + shift)
+            return self.model(x, sigma, cond=cond + shift)
 
         def predict():
             positive = network(prompts)
@@ -143,11 +145,48 @@ class Denoiser:
         return denoised
 
 
+class TimestepDenoiser(Denoiser):
+    """Takes a scaled x and a time step, and returns the noise."""
+
+    def wrap_model(self):
+        super().wrap_model()
+        self.inner_model = SimpleNamespace(inner_model=self.webui.shared.sd_model)
+
+    def __call__(self, scaled, timestep, **extra_args):
+        sigma = self.model.sigmas[timestep.long()]
+        x = scaled * (1 + sigma[0] ** 2).sqrt()
+        return (x - super().__call__(x, sigma, **extra_args)) / sigma[0]
+
+
+def ddim(model, x, timesteps, extra_args, callback, disable):
+    alphas = model.inner_model.inner_model.alphas_cumprod.float()
+    x = x * alphas[-1].sqrt()  # the stand-in hands every sampler the same x
+    for i, (now, then) in enumerate(itertools.pairwise(timesteps.flip(0))):
+        noise = model(x, now * torch.ones(len(x)), **extra_args)
+        clean = (x - (1 - alphas[now]).sqrt() * noise) / alphas[now].sqrt()
+        x = alphas[then].sqrt() * clean + (1 - alphas[then]).sqrt() * noise
+        callback({"i": i, "denoised": clean})
+    return x
+
+
+def euler_ancestral(model, x, sigmas, extra_args, callback, disable):
+    """With the job's noise, as the hosts arrange it."""
+
+    def noise(*_):
+        return model.p.rng.next(x)
+
+    return sampling.sample_euler_ancestral(
+        model, x, sigmas, extra_args, callback, disable, noise_sampler=noise
+    )
+
+
 class Sampler:
+    denoiser_kind = Denoiser
+
     def __init__(self, webui, function, sd_model):
         self.webui, self.func, self.config = webui, function, None
-        self.denoiser = Denoiser(webui, self)
-        self.model_wrap = self.denoiser.inner_model
+        self.denoiser = self.denoiser_kind(webui, self)
+        self.model_wrap = self.denoiser.model
 
     def get_sigmas(self, p, steps):
         opts, table = self.webui.shared.opts, self.model_wrap.sigmas
@@ -172,16 +211,17 @@ class Sampler:
         total = steps if image is None else p.denoise and int(steps / min(p.denoise, 0.999))
         whole = self.get_sigmas(p, total)
         sigmas = whole[total - steps :]
+        calls = steps * (2 if self.config.options.get("second_order") else 1)
         x = noise * sigmas[0]
         if image is not None:
             x += image * (1 - sigmas[0] if shared.sd_model.flow else 1)
         denoiser.p, denoiser.mask, denoiser.init_latent = p, p.mask, image
-        denoiser.total_steps, shared.state.sampling_step = steps, 0
+        denoiser.total_steps, shared.state.sampling_step = calls, 0
         denoiser.nmask = None if p.mask is None else 1 - p.mask
         self.last_latent = x if image is None else image
-        negative = [scheduled(p.negative, steps)] * len(x)
+        negative = [scheduled(p.negative, calls)] * len(x)
         self.extra_args = {
-            "cond": conditioning(p.prompts, steps, p.weight),
+            "cond": conditioning(p.prompts, calls, p.weight),
             "uncond": None if p.cfg == 1 and self.webui.name == "forge" else negative,
             "image_cond": torch.zeros(len(x), 5, 1, 1),
             "cond_scale": p.cfg,
@@ -196,6 +236,7 @@ class Sampler:
 
         lowest, highest = float(sigmas[-2:][0]), float(sigmas[0])
         offered = {"sigmas": sigmas, "sigma_min": lowest, "sigma_max": highest, "n": steps}
+        offered["timesteps"] = torch.arange(1, 1000, 1000 // max(steps, 1))
         wanted = inspect.signature(self.func).parameters
         given = {name: value for name, value in offered.items() if name in wanted}
         try:
@@ -204,6 +245,10 @@ class Sampler:
             )
         except Interrupted:
             return self.last_latent
+
+
+class TimestepSampler(Sampler):
+    denoiser_kind = TimestepDenoiser
 
 
 class SamplerWithOwnSteps(Sampler):

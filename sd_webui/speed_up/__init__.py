@@ -1,0 +1,1 @@
+"""Speed Up: the user's own sampling method, in fewer model calls."""
