@@ -6,13 +6,15 @@ It is a stranger's data where it is read, so it is bounded, and checked as a fil
 from __future__ import annotations
 
 import base64
+import json
+import math
 import zlib
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .records import Record, decode, encode
+from .records import Record, canonical_json
 from .setting import Key
 from .sharing import learnt_from_record, to_record
 
@@ -21,6 +23,18 @@ MOST_PLANS = 64
 MOST_CHARACTERS = 1 << 15
 _MOST_BYTES = 1 << 16
 _ORDINARY = "ordinary"
+# zlib's preset dictionary, which nearly halves a plan. Any change to it loses every saved one.
+_COMMON_WORDS = (
+    b'"LoRA 1 strength":"patches:"controls""prompt ranges""embedded":"turn":true,"flow",'
+    b'["calibration",{"effort":"default","prompts":1,{"about":{},"flow":false,"report":{"baseline":'
+    b'"optimized_robust","cost_passes":,"errors":{"calibrated":0.,"optimized_robust":0.},'
+    b'"evaluations":,"matched_euler_steps":,"passes":,"seconds":,"skipped_passes":0,"steps":,'
+    b'"winner":"calibrated"}},{"first_call":[2],"forecasts":[,"sigmas":[],"weights":[["ordinary",'
+    b'["speed-up",{"add_ons":[],"checkpoint":"","continues":false,"first_sigma":14.6146,"guidance":'
+    b'{"cfg":.0},"last_sigma":0.0,"loras":"","mask":0.0,"noise_schedule":"","sampler":"","shape":['
+    b'],"shift":1.0,"sigmas":[0.0],"steps":20,"strengths":{},"windows":[]},{"about":{},"calls":20,'
+    b'"carried":{"pace":"balanced","place":"first","seeds":[]}},{"rungs":[1,3],"steps":['
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,13 +53,12 @@ class Carried:
 
 
 def carried_to_text(carried: Carried) -> str:
-    record = Record(_ORDINARY, carried.key, {"unused": np.zeros(1)})
+    record = Record(_ORDINARY, carried.key, {})
     if carried.learnt is not None:
         record = to_record(replace(carried.learnt, key=carried.key, about={}))
-    label = {"place": carried.place, "seeds": carried.seeds, "pace": carried.pace}
+    label = {name: getattr(carried, name) for name in ("place", "seeds", "pace")}
     label |= {"turn": carried.turn} if carried.turn else {}
-    record = replace(record, details={**record.details, "carried": label}, version=3)
-    return PREFIX + base64.urlsafe_b64encode(zlib.compress(encode(record), 9)).decode().rstrip("=")
+    return record_to_text(replace(record, details={**record.details, "carried": label}))
 
 
 def carried_from_text(text: object) -> Carried:
@@ -55,12 +68,7 @@ def carried_from_text(text: object) -> Carried:
         version = text.partition(".")[0]
         is_newer = version.isdecimal() and len(version) < 4 and int(version) > int(PREFIX[:-1])
         raise ValueError("it needs a newer Optimized Sigmas" if is_newer else "it is damaged")
-    try:
-        packed = base64.urlsafe_b64decode(text.removeprefix(PREFIX) + "===")
-        content = zlib.decompressobj().decompress(packed, _MOST_BYTES)
-    except (ValueError, zlib.error) as error:
-        raise ValueError("it is cut short or changed") from error
-    record = decode(content)
+    record = record_from_text(text)
     try:
         label = record.details["carried"]
         return Carried(
@@ -73,3 +81,38 @@ def carried_from_text(text: object) -> Carried:
         )
     except (KeyError, TypeError, OverflowError) as error:
         raise ValueError("a part of it is missing") from error
+
+
+def record_to_text(record: Record) -> str:
+    """A line of JSON with the arrays' shapes, then the arrays by name, in little-endian float32."""
+    shapes = {name: array.shape for name, array in record.tensors.items()}
+    head = canonical_json([record.kind, record.key, record.details, shapes]).encode()
+    body = b"".join(record.tensors[name].astype("<f4").tobytes() for name in sorted(shapes))
+    stream = zlib.compressobj(9, zdict=_COMMON_WORDS)
+    packed = stream.compress(head + b"\n" + body) + stream.flush()
+    return PREFIX + base64.urlsafe_b64encode(packed).decode().rstrip("=")
+
+
+def record_from_text(text: str) -> Record:
+    try:
+        stream = zlib.decompressobj(zdict=_COMMON_WORDS)
+        packed = base64.urlsafe_b64decode(text.removeprefix(PREFIX) + "===")
+        head, _, body = stream.decompress(packed, _MOST_BYTES).partition(b"\n")
+        kind, key, details, shapes = fields = json.loads(head)
+        canonical_json(fields)  # refuses NaN
+        values, tensors = np.frombuffer(body, "<f4").astype(np.float32), {}
+        for name, shape in sorted(shapes.items()):
+            array, values = np.split(values, [math.prod(map(int, shape))])
+            tensors[name] = array.reshape(shape)
+        if not stream.eof:
+            raise ValueError("its checksum was not reached")
+        return Record(kind, dict(key), tensors, dict(details), version=3)
+    except (
+        ValueError,
+        TypeError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+        zlib.error,
+    ) as error:
+        raise ValueError("it is cut short or changed") from error

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from optimized_sigmas.sigmas import hosting
 from optimized_sigmas.sigmas.hosting.luggage import pack, unpack
-from optimized_sigmas.sigmas.store.records import decode, encode
+from optimized_sigmas.sigmas.store.carried import record_from_text, record_to_text
 from support.hosts import Host
 
 
@@ -60,10 +60,6 @@ def shared(tmp_path_factory):
 
 def files(host):
     return {path: path.read_bytes() for path in host.folder.rglob("*.*")}
-
-
-def record_of(text):
-    return decode(zlib.decompress(base64.urlsafe_b64decode(text[2:] + "===")))
 
 
 def text_of(content):
@@ -158,7 +154,7 @@ def change_one(data, fields):
 @settings(max_examples=80)
 @given(st.data())
 def test_no_content_under_a_valid_checksum_stops_a_render(shared, tmp_path_factory, render, data):
-    record = record_of(shared[render][2][1])
+    record = record_from_text(shared[render][2][1])
     tensors = {name: each.copy() for name, each in record.tensors.items()}
     if render is calibrated and data.draw(st.booleans()):
         tensors["forecasts"] = np.ones((5, 2), np.float32)
@@ -171,7 +167,7 @@ def test_no_content_under_a_valid_checksum_stops_a_render(shared, tmp_path_facto
             tensors[name].flat[data.draw(st.integers(0, tensors[name].size - 1))] = value
         else:
             tensors[name] = tensors[name][data.draw(st.sampled_from([np.s_[:0], np.s_[1:], None]))]
-    plan = text_of(encode(replace(record, tensors=tensors)))
+    plan = record_to_text(replace(record, tensors=tensors))
     host = Host(tmp_path_factory.mktemp("receiver"), brought=(plan,))
     if data.draw(st.booleans()):
         host = host.but(options={"windows": [(2.0, 1.0)]} if render is calibrated else {}, cfg=8)
