@@ -16,6 +16,7 @@ from benchmarks.models.zoo import (
     RECIPES,
     REPORTED,
     STEP_DISTILLED,
+    VIDEO,
     WEIGHTS,
 )
 from benchmarks.ours import calibrate_on, optimized_method
@@ -76,6 +77,12 @@ def test_the_step_distilled_model_is_nearer_its_teachers_long_run_in_8_steps_tha
     assert distance(euler(STEP_DISTILLED, 1, 8), long) < 0.8 * distance(
         euler(GUIDANCE_DISTILLED, 1, 8), long
     )
+
+
+def test_the_video_models_frames_drift_apart():
+    assert Subject(VIDEO, 1).noise([0]).ndim == 5
+    first, second, *_, last = euler(VIDEO, 1, 8).split(32, dim=3)
+    assert 0.02 < distance(first, second) < 0.8 * distance(first, last)
 
 
 def test_the_tools_import_nothing_from_the_benchmarks():
