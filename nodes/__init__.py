@@ -34,7 +34,7 @@ _MENUS: dict[str, dict[str, tuple[Any, str]]] = {
         "OptimizedSigmasCalibrationFromText": (CalibrationFromText, "Calibration from Text"),
     },
     f"{_MENU}/more": {
-        "OptimizedSampler": (OptimizedSampler, "Optimized Sampler (Pick a Solver)"),
+        "OptimizedSampler": (OptimizedSampler, "Optimized Sampler (Solver)"),
         "OptimizedSigmasTwoModels": (TwoModelSigmas, "Sigmas for Two Models"),
         "OptimizedSigmasForFamily": (FamilySigmas, "Sigmas by Model Family"),
         "OptimizedSigmasOptions": (SigmasOptions, "Sigmas: the Paper's Options"),

@@ -8,6 +8,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import comfy.samplers
+import numpy as np
+import torch
+from comfy_execution.graph_utils import ExecutionBlocker
 from torch import Tensor
 
 from ..sigmas.hosting import (
@@ -26,16 +29,17 @@ from . import host, inputs
 from .calibration import calibration_of
 from .compare_speed_up import has_speed_up, runs_for_speed_up, speed_up_verdict, without_speed_up
 from .meter import Reading, Sampled, SeededNoise, metered_run, sampler_name
-from .pictures import shown
 from .samplers import sample_optimized
+
+_NO_VAE = "Link a VAE to Compare Samplers, for its picture."
 
 
 class CompareSamplers:
     DESCRIPTION = "Measures Speed Up, or our sampler, against what you use now, from one seed."
     SEARCH_ALIASES = inputs.aliases("compare", "benchmark", "test")
     FUNCTION = "compare"
-    RETURN_TYPES = ("LATENT", "LATENT", "LATENT", "STRING")
-    RETURN_NAMES = ("yours", "ours", "reference", "report")
+    RETURN_TYPES = ("LATENT", "LATENT", "LATENT", "STRING", "IMAGE")
+    RETURN_NAMES = ("yours", "ours", "reference", "report", "picture")
 
     @classmethod
     def INPUT_TYPES(cls) -> inputs.Inputs:
@@ -62,7 +66,7 @@ class CompareSamplers:
                     "SAMPLER", "KSamplerSelect on calibrated, or Calibrate Sampler; else UniPC."
                 ),
                 "our_sigmas": inputs.link("SIGMAS", "Such as calibrated ones; else optimized."),
-                "vae": inputs.link("VAE", "Shows the images and their differences on this node."),
+                "vae": inputs.link("VAE", "For the picture of the images and their differences."),
             },
         }
 
@@ -78,7 +82,7 @@ class CompareSamplers:
         our_sampler: Any = None,
         our_sigmas: Tensor | None = None,
         vae: Any = None,
-    ) -> dict[str, Any]:
+    ) -> tuple[Any, ...]:
         def render(guider: Any, sigmas: Tensor, offset: int = 0, sampler: Any = sampler) -> Sampled:
             noise = SeededNoise((seed + offset) % 2**64)
             return metered_run(noise, guider, sampler, sigmas, latent)
@@ -112,10 +116,8 @@ class CompareSamplers:
         host.tell(closing[-1])
         report = "\n".join([*_lines(runs, aim), *closing])
         *_, reference = runs.values()
-        return {
-            "ui": shown(_sheet(vae, runs, aim)) if vae else {},
-            "result": (runs["yours"].output, ours.output, reference.output, report),
-        }
+        picture = _picture(vae, runs, aim) if vae else ExecutionBlocker(_NO_VAE)
+        return runs["yours"].output, ours.output, reference.output, report, picture
 
 
 def _starting_together(
@@ -185,7 +187,7 @@ def _verdict(runs: dict[str, Sampled]) -> str:
     return f"{verdict(*scores, 'yours')}, {ours.seconds:.2f} s against {yours.seconds:.2f}."
 
 
-def _sheet(vae: Any, runs: dict[str, Sampled], aim: str) -> Any:
+def _picture(vae: Any, runs: dict[str, Sampled], aim: str) -> Tensor:
     """Of a batch or video, the middle image."""
     decoder, images = sys.modules["nodes"].NODE_CLASS_MAPPINGS["VAEDecode"](), {}
     for name, run in runs.items():
@@ -193,7 +195,7 @@ def _sheet(vae: Any, runs: dict[str, Sampled], aim: str) -> Any:
         cost = f"{run.reading.passes:.4g} passes, {run.reading.seconds:.2f} s"
         caption = f"{name[0].upper()}{name[1:]}\n{cost}"
         images[caption] = frames[len(frames) // 2, ..., :3].float().cpu().numpy()
-    return comparison_sheet(images, aim)
+    return torch.from_numpy(np.array(comparison_sheet(images, aim)))[None] / 255
 
 
 def _check_whole_run(name: str, sigmas: Tensor) -> None:

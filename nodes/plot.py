@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import uuid
+from pathlib import Path
 from typing import Any
 
+import folder_paths
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..sigmas.hosting import AXES, plot_sigmas
 from . import inputs
-from .pictures import shown
 from .resample import are_flow
 
 
@@ -47,5 +49,10 @@ class PlotSigmas:
                 label = next(names, "").strip() or socket
                 schedules[f"{label} ({socket})" if label in schedules else label] = sigmas
         picture = plot_sigmas(schedules, axis, are_flow(model, *schedules.values()))
-        image = torch.from_numpy(np.array(picture))[None] / 255
-        return {"ui": shown(picture), "result": (image,)}
+        path = Path(folder_paths.get_temp_directory()) / f"sigmas_{uuid.uuid4().hex}.png"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        picture.save(path)
+        return {
+            "ui": {"images": [{"filename": path.name, "subfolder": "", "type": "temp"}]},
+            "result": (torch.from_numpy(np.array(picture))[None] / 255,),
+        }

@@ -13,6 +13,8 @@ from pathlib import Path
 
 from PIL import Image, ImageDraw, ImageFont
 
+from tools import checkpoint
+from tools.comfy.playground import with_small_model
 from tools.comfy.server import Workflow, node
 from tools.hosts import ROOT
 
@@ -31,7 +33,7 @@ HIDDEN = ".p-toast, [data-testid=error-overlay], [data-testid=queue-progress-ove
 
 _ARRANGE = """(layout) => {
     for (const node of app.graph.nodes) {
-        const [x, y, width, height] = layout[node.id] ?? [-700, 0, 300, 0]
+        const [x, y, width, height] = layout[node.id] ?? [-1000, 0, 300, 0]
         node.pos = [x, y]
         node.setSize([width, Math.max(height, node.computeSize()[1])])
     }
@@ -50,10 +52,10 @@ _LOOK_AT = """([x, y]) => {
 MODEL, POSITIVE, NEGATIVE, LATENT, VAE = (["1", slot] for slot in range(5))
 PROMPTED = {"model": MODEL, "positive": POSITIVE, "negative": NEGATIVE}
 SOURCES = {
-    "1": node("BenchmarkModel", name="tuning-eps", label=1, batch=1),
+    "1": node("BenchmarkModel", name="cifar-eps", label=7, batch=1),
     "2": node("CFGGuider", **PROMPTED, cfg=3.0),
-    "3": node("OptimizedSigmas", model=MODEL, steps=6),
-    "4": node("BasicScheduler", model=MODEL, scheduler="karras", steps=6),
+    "3": node("OptimizedSigmas", model=MODEL, steps=8),
+    "4": node("BasicScheduler", model=MODEL, scheduler="karras", steps=8),
 }
 
 NODE_PICTURES: dict[str, tuple[Workflow, Layout]] = {
@@ -70,28 +72,10 @@ NODE_PICTURES: dict[str, tuple[Workflow, Layout]] = {
     ),
     "calibrate": (
         {
-            "5": node("OptimizedSigmasCalibrate", guider=["2", 0], latent=LATENT, steps=5),
+            "5": node("OptimizedSigmasCalibrate", guider=["2", 0], latent=LATENT, steps=8),
             "6": node("PreviewAny", source=["5", 2]),
         },
         {"5": (0, 0, 290, 0), "6": (350, 0, 640, 240)},
-    ),
-    "compare": (
-        {
-            "4": node("BasicScheduler", model=MODEL, scheduler="normal", steps=20),
-            "5": node("KSamplerSelect", sampler_name="euler"),
-            "8": node("KSamplerSelect", sampler_name="calibrated"),
-            "6": node(
-                "OptimizedSigmasCompare",
-                guider=["2", 0],
-                sampler=["5", 0],
-                sigmas=["4", 0],
-                latent=LATENT,
-                seed=0,
-                our_sampler=["8", 0],
-            ),
-            "7": node("PreviewAny", source=["6", 3]),
-        },
-        {"6": (0, 0, 290, 0), "7": (350, 0, 640, 200)},
     ),
     "plot": (
         {
@@ -103,7 +87,7 @@ NODE_PICTURES: dict[str, tuple[Workflow, Layout]] = {
                 labels="optimized, karras",
             )
         },
-        {"3": (0, 0, 250, 0), "4": (0, 190, 250, 0), "5": (320, 0, 560, 540)},
+        {"3": (0, 0, 280, 0), "4": (0, 210, 280, 0), "5": (350, 0, 560, 540)},
     ),
 }
 
@@ -129,10 +113,26 @@ def node_picture(editor: Editor, nodes: Workflow, layout: Layout) -> Image.Image
         editor.page.evaluate(_FIX_SEEDS)
         editor.run()
         editor.page.wait_for_timeout(1500)
+    return arranged(editor, layout)
+
+
+def arranged(editor: Editor, layout: Layout) -> Image.Image:
     bottom = max(editor.page.evaluate(_ARRANGE, layout))
     right = max(x + width for x, _, width, _ in layout.values())
     top = -TITLE_HEIGHT - MARGIN
     return photograph(editor, -MARGIN, top, right + 2 * MARGIN, bottom + MARGIN - top)
+
+
+def speed_up_pictures(editor: Editor) -> dict[str, Image.Image]:
+    """The Compare example on the public checkpoint: its Speed Up node, and its picture."""
+    workflow = with_small_model(read_example(next(name for name in NAMES if "Compare" in name)))
+    nodes = {each["type"]: each for each in workflow["nodes"]}
+    nodes["SmallCheckpoint"]["widgets_values"] = [checkpoint.NAME]
+    nodes["CFGGuider"]["widgets_values"] = [1]
+    editor.load(workflow)
+    (sheet,) = editor.server.images(editor.run()[str(nodes["PreviewImage"]["id"])])
+    layout = {str(nodes["OptimizedSigmasSpeedUp"]["id"]): (0, 0, 300, 0)}
+    return {"speed-up": arranged(editor, layout), "compare": sheet}
 
 
 def thumbnail(editor: Editor, name: str) -> Image.Image:
@@ -142,7 +142,7 @@ def thumbnail(editor: Editor, name: str) -> Image.Image:
     kinds = ("OptimizedSigmas", "KSampler")
     ours = max(
         (each for each in workflow["nodes"] if each["type"].startswith(kinds)),
-        key=lambda each: each["size"][1],
+        key=lambda each: (each["type"].startswith("OptimizedSigmas"), each["size"][1]),
     )
     (x, y), (width, _) = ours["pos"], ours["size"]
     side = max(width + 2 * MARGIN, 480)
@@ -164,8 +164,8 @@ def main() -> None:
         tempfile.TemporaryDirectory() as folder,
         open_editor(Path(folder), chromium, DENSITY) as editor,
     ):
-        for name, (nodes, layout) in NODE_PICTURES.items():
-            picture = node_picture(editor, nodes, layout)
+        pictures = {name: node_picture(editor, *each) for name, each in NODE_PICTURES.items()}
+        for name, picture in (pictures | speed_up_pictures(editor)).items():
             picture.save(images / f"node-{name}.png", optimize=True)
         for name in NAMES:
             thumbnail(editor, name).save(FOLDER / f"{name}.jpg", quality=85, optimize=True)

@@ -27,7 +27,7 @@ from .examples import (
     use_small_model,
 )
 
-START, COMPARE, _, CALIBRATE, *_ = NAMES
+START, _, _, COMPARE, _, CALIBRATE, _ = NAMES
 MODEL_FILES = {"ckpt_name", "unet_name", "vae_name", "clip_name", "clip_name1", "clip_name2"}
 
 each_example = pytest.mark.parametrize("name", NAMES)
@@ -87,7 +87,9 @@ def output_of(editor, outputs, kind, title=None):
 
 def run_example(editor, name):
     editor.load(read_example(name))
-    use_small_model(editor, "cifar-latent-flow" if re.search("Flux|Wan", name) else "tuning-eps")
+    use_small_model(
+        editor, "cifar-latent-flow" if re.search("distilled|video", name) else "tuning-eps"
+    )
     return editor.run()
 
 
@@ -104,9 +106,9 @@ def test_the_template_browser_shows_every_thumbnail_and_opens_an_example(editor)
         thumbnail = page.get_by_role("img", name=name)
         with Image.open(FOLDER / f"{name}.jpg") as file:
             expect(thumbnail).to_have_js_property("naturalWidth", file.width)
-    page.get_by_role("img", name="Wan 2.2").click()
+    page.get_by_role("img", name="two-expert").click()
     page.wait_for_function(
-        "app.graph.nodes.some(node => node.type == 'OptimizedSigmasTwoModels')", polling=100
+        "app.graph.nodes.some(node => node.title == 'Low-noise expert')", polling=100
     )
     expect(page.get_by_role("dialog")).to_be_hidden()
 
@@ -116,7 +118,8 @@ def test_an_example_opens_with_known_nodes_and_valid_widgets(editor, definitions
     workflow = read_example(name)
     editor.load(workflow)
     prompt = editor.prompt()
-    saved = {str(each["id"]): each for each in workflow["nodes"] if each["type"] != "Note"}
+    running = (each for each in workflow["nodes"] if each["type"] != "Note" and not each["mode"])
+    saved = {str(each["id"]): each for each in running}
     assert prompt.keys() == saved.keys()
     for node_id, each in read_workflow(FOLDER / f"{name}.json", lambda: definitions).items():
         assert each["inputs"].items() <= prompt[node_id]["inputs"].items()
@@ -197,13 +200,17 @@ def check_is_a_picture(editor, output):
 def test_an_example_runs_to_a_picture_on_a_small_model(editor, name):
     logged = len(editor.server.log)
     check_is_a_picture(editor, output_of(editor, run_example(editor, name), "Save"))
-    assert "Not calibrated" not in editor.server.log[logged:]
+    assert not re.search("Not calibrated|Unchanged", editor.server.log[logged:])
+    assert editor.server.log[logged:].count("Learning, 1 of 2") == sum(
+        each["type"] == "OptimizedSigmasSpeedUp" for each in read_example(name)["nodes"]
+    )
 
 
-def test_the_address_that_the_playground_prints_opens_a_graph_that_calibrates(editor):
+def test_the_address_that_the_playground_prints_opens_a_graph_that_does_as_its_note_says(editor):
     editor.load(editor.start)
-    assert "calibrated" in [each["inputs"].get("sampler_name") for each in editor.prompt().values()]
-    check_is_a_picture(editor, output_of(editor, editor.run(), "Save"))
+    for line in ("^Learning, 1 of 2", "^Learnt", "^10 of 20 calls"):
+        check_is_a_picture(editor, output_of(editor, editor.run(), "Save"))
+        expect(editor.page.get_by_text(re.compile(line))).to_be_visible()
 
 
 def test_cancel_during_a_calibration_leaves_no_progress_on_the_node(editor):
@@ -218,7 +225,7 @@ def test_cancel_during_a_calibration_leaves_no_progress_on_the_node(editor):
     )
     editor.page.evaluate("app.canvas.centerOnNode(app.graph.getNodeById(2))")
     editor.page.get_by_test_id("queue-button").click()
-    progress = editor.page.get_by_text("Calibrating for")
+    progress = editor.page.get_by_text("Calibrating")
     expect(progress).to_be_visible()
     logged = len(editor.server.log)
     editor.page.get_by_role("button", name="Cancel current run").click()
@@ -227,15 +234,34 @@ def test_cancel_during_a_calibration_leaves_no_progress_on_the_node(editor):
     expect(progress).to_be_hidden()
 
 
-def test_the_comparison_shows_ours_at_fewer_passes_and_a_verdict(editor):
+def test_a_new_speed_up_has_room_for_a_long_status_line(editor):
+    line = "Unchanged, because " + "of a long reason " * 6
+    editor.build({"1": node("OptimizedSampler")})
+    editor.page.evaluate(
+        """text => {
+            const added = app.graph.add(LiteGraph.createNode("OptimizedSigmasSpeedUp"))
+            app.canvas.centerOnNode(added)
+            app.api.dispatchCustomEvent("progress_text", {nodeId: String(added.id), text})
+        }""",
+        line,
+    )
+    box = editor.page.locator(".overflow-y-auto", has_text=line)
+    expect(box).to_be_visible()
+    assert box.evaluate("box => box.scrollHeight <= box.clientHeight")
+
+
+def test_the_comparison_shows_its_whole_report_and_no_node_grows_over_another(editor):
     outputs = run_example(editor, COMPARE)
-    check_is_a_picture(editor, output_of(editor, outputs, "PreviewImage", "Ours"))
+    check_is_a_picture(editor, output_of(editor, outputs, "PreviewImage"))
     (report,) = output_of(editor, outputs, "PreviewAny")["text"]
-    yours, ours, reference = map(int, re.findall(r"calls, (\d+) passes", report))
-    assert ours <= 20 and (yours, reference) == (40, 120)
-    assert report.splitlines()[-1].startswith("Ours won")
+    assert report.splitlines()[-1].startswith("Speed Up: 20 passes against 40")
     editor.page.evaluate("app.canvas.centerOnNode(app.graph.findNodeByTitle('Report'))")
-    expect(editor.page.locator("textarea[readonly]:visible")).to_have_value(report)
+    box = editor.page.locator("textarea[readonly]:visible")
+    expect(box).to_have_value(report)
+    assert box.evaluate("box => box.scrollHeight <= box.clientHeight")
+    saved = {each["id"]: each["size"] for each in read_example(COMPARE)["nodes"]}
+    for each in editor.page.evaluate("app.graph.serialize().nodes"):
+        assert each["size"] == saved.get(each["id"], each["size"]), each["type"]
 
 
 def test_a_pasted_calibration_survives_saving_and_reopening(editor):

@@ -2,6 +2,8 @@
 
 import re
 
+import pytest
+
 from support.workflows import (
     LATENT,
     MODEL,
@@ -14,7 +16,7 @@ from support.workflows import (
     ksampler,
     shown,
 )
-from tools.comfy.server import node
+from tools.comfy.server import WorkflowError, node
 
 WARM_UP = 1
 
@@ -106,15 +108,19 @@ def test_a_model_with_speed_up_is_judged_against_your_own_render_on_a_seed_not_l
     workflow["fast"] = node("OptimizedSigmasSpeedUp", model=MODEL, speed="fast")
     workflow["guider"]["inputs"]["model"] = ["fast", 0]
     workflow["decode"]["inputs"]["samples"] = ["sample", 0]
+    workflow["sheet"] = node("PreviewImage", images=["sample", 4])
     result = Result(server, workflow)
     fewer, ours, yours, sentence = result.text("report").splitlines()
     assert "Speed Up: 5 model calls, 10 passes" in ours and "5 model calls" in fewer
     assert float(yours.split()[-1]) == 0 < float(ours.split()[-1]) < float(fewer.split()[-1])
     assert sentence.startswith("Speed Up: 10 passes against 24")
-    assert server.images(result.outputs["sample"])[0].width > 1000
+    assert server.images(result.outputs["sheet"])[0].width > 1000
     plain = graph(sample=ksampler("euler", "normal", steps=12, cfg=1.7))
     assert result.distance(Result(server, plain)) == 0
 
     workflow["sample"]["inputs"]["our_sampler"] = ["yours", 0]
     report = Result(server, workflow).text("report")
     assert "Speed Up was left out" in report and passes(report) == [24, 10, 40]
+    del workflow["sample"]["inputs"]["vae"]
+    with pytest.raises(WorkflowError, match="Link a VAE"):
+        server.run(workflow)
