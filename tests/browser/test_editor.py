@@ -278,7 +278,8 @@ def test_a_pasted_calibration_survives_saving_and_reopening(editor):
     saved = editor.page.evaluate("async () => (await app.graphToPrompt()).workflow")
     editor.load(read_example(START))
     editor.load(saved)
-    assert editor.run()["2"]["text"] == [report]
+    (pasted,) = editor.run()["2"]["text"]
+    assert "8 steps" in pasted and report.startswith(pasted)  # a reused one's has one more line
 
 
 UNTIDY = """() => {
