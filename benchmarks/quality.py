@@ -15,7 +15,7 @@ from tqdm import tqdm
 from tools.hosts import ROOT
 
 from .peers.tournament import hold_tournament, stock_point
-from .reports import free_pair, gains, other_schedules, partial_runs, passes
+from .reports import free_pair, gains, partial_runs, passes
 from .reports.cells import Cell, reported_cells
 from .reports.curves import STEPS
 from .reports.tables import publish, table, with_intervals
@@ -27,7 +27,7 @@ PAGES: dict[str, tuple[Report, ...]] = {
         *(gains.real, gains.gains, gains.efforts),
         partial_runs.partial_runs,
     ),
-    "sigmas.md": (free_pair.pair, free_pair.any_sampler, other_schedules.other_schedules),
+    "sigmas.md": (free_pair.pair, free_pair.any_sampler),
 }
 
 

@@ -173,7 +173,7 @@ def _bounded(plans: dict[str, Any]) -> Plans:
     listed = (
         (name, plan)
         for name, held in plans.items()
-        for plan in (held if isinstance(held, list) else [None])
+        for plan in (held if isinstance(held, list) else [""])
     )
     kept: Plans = {}
     for name, plan in islice(listed, MOST_PLANS):

@@ -25,7 +25,7 @@ from ..models.zoo import WEIGHTS, Recipe
 from .metrics import Features, Score, score
 
 SCORES = ROOT / "output" / "benchmark"
-CONVERGED_STEPS = 160
+CONVERGED_STEPS = 100
 # The published checkpoint costs a hundred times as much a call.
 PUBLISHED_CONVERGED_STEPS = 60
 # The rooms of the core that the free pair's images depend on, and a calibration's.
@@ -102,7 +102,7 @@ class Scorebook:
         if guidance not in self._converged:
             subject = Subject(self.recipe.ideal, guidance)
             images = self.remember_images(
-                f"converged-guidance{guidance:g}",
+                f"converged-{CONVERGED_STEPS}-guidance{guidance:g}",
                 lambda: subject.render(*converged_method(subject), self.seeds),
             )
             self._converged[guidance] = Features.of(images)

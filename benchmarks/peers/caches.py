@@ -28,9 +28,9 @@ SETTINGS: dict[str, Sequence[tuple[Any, ...]]] = {
 _START, _END = 0.15, 0.95
 
 
-def _with_comfyuis_cache(patcher: Any, name: str, threshold: float) -> Any:
+def with_comfyuis_cache(patcher: Any, name: str, threshold: float, start: float = _START) -> Any:
     node = getattr(import_module("comfy_extras.nodes_easycache"), f"{name}Node")
-    patched = node.execute(patcher, threshold, _START, _END, False)[0]
+    patched = node.execute(patcher, threshold, start, _END, False)[0]
     # It decides from every eighth row and column, which on our latents would be 4 to 16 places.
     patched.model_options["transformer_options"]["easycache"].subsample_factor = 1
     return patched
@@ -62,6 +62,6 @@ class Cached:
         if self.cache == TAYLORSEER:
             patcher, batch = _with_taylorseer(subject.patcher, *self.setting), ROWS_AT_ONCE
         else:  # these decide for a whole batch at once, so each image gets a run of its own
-            patcher, batch = _with_comfyuis_cache(subject.patcher, self.cache, *self.setting), 1
+            patcher, batch = with_comfyuis_cache(subject.patcher, self.cache, *self.setting), 1
         sampler, sigmas = stock_method(subject, self.pair, self.steps)
         return subject.render_in_host(patcher, sampler, sigmas, seeds, batch)

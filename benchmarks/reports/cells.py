@@ -9,7 +9,8 @@ from ..models.subject import Subject
 from ..models.zoo import GUIDANCE_DISTILLED, PUBLISHED, RECIPES, STEP_DISTILLED, VIDEO
 
 SEEDS = range(1000, 1018)
-PUBLISHED_SEEDS = SEEDS[:12]
+# For the models whose images cost the most.
+FEWER_SEEDS = SEEDS[:9]
 _USUAL_STEPS = 20
 
 
@@ -37,9 +38,8 @@ def reported_cells() -> dict[str, Cell]:
         "video": (VIDEO, 1, "video"),
         "cfg-7": (RECIPES["cifar-eps"], 7, "SD1.5's table, cfg 7"),
     }
-    return {
-        key: Cell(
-            Scorebook(recipe, SCORES, PUBLISHED_SEEDS if recipe.published else SEEDS), cfg, name
-        )
-        for key, (recipe, cfg, name) in rows.items()
-    }
+    cells = {}
+    for key, (recipe, cfg, name) in rows.items():
+        seeds = FEWER_SEEDS if recipe in (PUBLISHED, VIDEO) else SEEDS
+        cells[key] = Cell(Scorebook(recipe, SCORES, seeds), cfg, name)
+    return cells

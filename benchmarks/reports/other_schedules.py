@@ -46,8 +46,8 @@ def _lambdas(model: str, name: str | None, steps: int) -> dict[str, Floats]:
     return {key: to_lambda(each[1:steps].tolist(), schedule.flow) for key, each in sigmas.items()}
 
 
-def other_schedules(_: object) -> str:
-    """Runs no model, so it needs no cell."""
+def main() -> None:
+    """Draws the picture, and prints each RMS distance in λ from the published schedule."""
     figure, rows = Figure(figsize=(10, 6), layout="constrained"), []
     for axes, (title, model, name, steps) in zip(
         figure.subplots(2, 3).flat, SCHEDULES, strict=True
@@ -62,4 +62,8 @@ def other_schedules(_: object) -> str:
         rows.append([title, steps, *(f"{distance:.2f}" for distance in apart)])
     figure.axes[0].legend()
     figure.savefig(PICTURE, dpi=90)
-    return table(["published schedule", "steps", "`robust`", "`paper`", "`simple`"], rows)
+    print(table(["published schedule", "steps", "robust", "paper", "simple"], rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -15,7 +15,7 @@ from ..calibrating.trials import CalibrationError, Runner, Trial
 from ..solvers.fitted import Solver
 from ..solvers.plans import check_falling
 from ..steps.free_pair import uncalibrated_solver
-from ..steps.moving import moved
+from ..steps.moving import into_windows, stretched
 from ..store.carried import Carried
 from ..store.choosing import Found, find, store, why_missing
 from ..store.nearness import changes
@@ -35,6 +35,10 @@ _MOST_STEPS_IN_A_PIECE = 2
 _SEVERAL = (
     "This setting had several calibrations, for different patches, and now uses one for all. "
     "Load Calibration offers the others."
+)
+_STRAINED = (
+    "Using the free pair, optimized_robust, because a prompt's or ControlNet's range needs a call "
+    "far from the calibration's."
 )
 
 # Why a setting could not be calibrated. It is not stored, but nor is it paid for twice.
@@ -83,8 +87,8 @@ def _look_in_store(run: Run) -> Decision | None:
     if found and (hindrance or not found.is_to_be_replaced):
         if found.is_one_of_several:
             run.host.tell(_SEVERAL, True)
-        note = _SEVERAL if found.is_one_of_several else ""
-        return replace(_with(found.entry.learnt, run), is_stored=True, note=note)
+        decision = replace(_with(found.entry.learnt, run), is_stored=True)
+        return _noting(_SEVERAL, decision) if found.is_one_of_several else decision
     return fall_back(run, hindrance) if hindrance else None
 
 
@@ -151,7 +155,7 @@ def use_given(run: Run, calibration: Calibration) -> Decision:
             "calibrating again may do better."
         )
         tell_once(run, note)
-    return replace(_with(calibration, run), note=note)
+    return _noting(note, _with(calibration, run))
 
 
 def fall_back(run: Run, cause: str) -> Decision:
@@ -216,7 +220,7 @@ def _misfit(calibration: Calibration, run: Run) -> str | None:
     finishes = calibration.last_sigma == 0
     if finishes != (run.levels[-1] == 0) or calibration.flow != run.schedule.flow:
         return "the calibration is for another range of sigmas"
-    solver = _moved(calibration, run)
+    solver = _stretched(calibration, run)
     calls = solver.calls.double().numpy()
     if not (np.diff(calls) < 0).all():
         return "the calibration is for another range of sigmas"
@@ -229,15 +233,18 @@ def _find(run: Run) -> Found | None:
     return find(run.host.cache, run.setting, lambda found: not _misfit(found, run))
 
 
-def _moved(calibration: Calibration, run: Run) -> Solver:
+def _stretched(calibration: Calibration, run: Run) -> Solver:
     """Format 1 runs from its own ends as it always has, although its key rounds the first."""
     own = calibration.first_sigma, calibration.last_sigma
     first, last = own if is_format_1(calibration.key) else run.levels[[0, -1]].tolist()
-    return moved(calibration.solver, first, last, run.needed_windows, run.guidance.strongest)
+    return stretched(calibration.solver, first, last, run.guidance.strongest)
 
 
 def _with(calibration: Calibration, run: Run, is_exact: bool = False) -> Decision:
-    solver = calibration.solver if is_exact else _moved(calibration, run)
+    on_range = calibration.solver if is_exact else _stretched(calibration, run)
+    solver = into_windows(on_range, run.needed_windows, run.guidance.strongest)
+    if solver is None:
+        return Decision(run=run, solver=free_solver(run), calibration=calibration, note=_STRAINED)
     # Under a guidance patch every pass counts, and a ranged negative prompt must not be missed.
     if not run.guidance.can_split or run.needed_windows.ranges:
         solver = replace(solver, forecasts=())

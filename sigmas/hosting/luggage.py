@@ -75,7 +75,7 @@ def unpack(
 
     if fitting:
         best = max(fitting, key=likeness)
-        if not (cause := best.learnt and misfit(best.learnt)):
+        if not (cause := (best.learnt and misfit(best.learnt)) or ""):
             return best, ""
     return None, f"The image's plan was passed over: {cause[:200]}." if cause else ""
 

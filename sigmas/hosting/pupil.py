@@ -10,9 +10,10 @@ import numpy as np
 from torch import Tensor
 
 from ..learning.check import MOST_DRIFT, distance, drift
+from ..learning.probe import Spectrum
 from ..learning.recording import STATE, Path
 from ..solvers.shortcut import Shortcut
-from ..speeding.ladder import LESSONS_NEEDED, Tried, learn
+from ..speeding.ladder import LESSONS_NEEDED, learn
 from ..speeding.lesson import Lesson, image_weights
 from ..speeding.speed_up import Pace, SpeedUp
 from ..store.choosing import Found, store
@@ -21,7 +22,7 @@ from ..store.paths import forget_lessons, keep_lesson, stored_lessons
 from ..store.setting import Key
 from .rewind import RandomState, restoring
 from .run import Run
-from .sampling import Recording, Sampling
+from .sampling import Sampling
 
 log = logging.getLogger(__name__)
 
@@ -67,18 +68,17 @@ class Pupil:
         motions = (each.motion(range(own.calls)).tolist() for each in (lesson, own))
         return drift(*motions) <= MOST_DRIFT
 
-    def _try(self, shortcut: Shortcut, rerun: Rerun) -> Tried | None:
+    def _try(self, shortcut: Shortcut, rerun: Rerun) -> float | None:
         """The user has their image already, so nothing but Cancel may come of a failure here."""
-        probe, paths = self.run.latent.probe, list[Path | None]()
+        probe, images = self.run.latent.probe, list[Spectrum]()
 
         status = f"Learning, 2 of 2. Trying the plan once, in {len(shortcut.kept)} more calls."
         self.run.host.tell(status, False)
 
         def loop(sampling: Sampling) -> Tensor:
             self.random_state.restore()
-            recording = Recording(sampling, sampling.model)
-            result = replace(sampling, callback=None).along(shortcut, recording.model)
-            paths.append(recording.path(result))
+            result = replace(sampling, callback=None).along(shortcut, sampling.model)
+            images.append(probe(result))
             return result
 
         try:
@@ -89,10 +89,8 @@ class Pupil:
                 raise
             log.warning("Optimized Sigmas: Speed Up could not try its plan.", exc_info=error)
             return None
-        if len(paths) != 1 or paths[0] is None or not np.isfinite(probes := paths[0].probes).all():
+        if len(images) != 1 or not np.isfinite(images[0]).all():
             return None
         row = probe.row_count - 1
-        lesson = Lesson.of(self.path, probe, row, probes[:, :-1].reshape(-1, len(probe.rows)))
-        weights = image_weights(lesson, self.run.schedule.flow)
-        missed_by = distance(probes[STATE, -1], self.path.probes[STATE, -1], weights, probe, row)
-        return Tried(lesson=lesson, error=missed_by)
+        weights = image_weights(Lesson.of(self.path, probe, row), self.run.schedule.flow)
+        return distance(images[0], self.path.probes[STATE, -1], weights, probe, row)

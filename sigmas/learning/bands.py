@@ -25,6 +25,8 @@ class Bands:
     power: Floats
     image_weights: Floats
     flow: bool
+    carry: float
+    sensitivity: float
 
     @classmethod
     def of(cls, squares: np.ndarray, counts: np.ndarray, parts: np.ndarray, flow: bool) -> Bands:
@@ -39,16 +41,19 @@ class Bands:
         power = squares / counts + 1e-4 * in_part(squares) / in_part(counts) + 1e-20
         weights = power ** (-BETA / 2)
         shares = in_part(weights**2 * power * counts) * len(set(parts)) / counts.sum()
-        return cls(power=power, image_weights=weights / np.sqrt(shares), flow=flow)
+        weights = weights / np.sqrt(shares)
+        return cls(
+            power=power, image_weights=weights, flow=flow, carry=CARRY, sensitivity=SENSITIVITY
+        )
 
     def weights(self, sigmas: ArrayLike) -> Floats:
         """(sigmas, bands). At sigma 0, the images have a weighted mean square of 1."""
         sigma = np.reshape(sigmas, (-1, 1))
         variance = signal_level(sigma, self.flow) ** 2 * self.power + sigma**2
-        return self.image_weights * (self.power / variance) ** (CARRY / 2)
+        return self.image_weights * (self.power / variance) ** (self.carry / 2)
 
     def gains(self, sigmas: ArrayLike) -> Floats:
         """(sigmas, bands): the share of a change in x that a Gaussian denoiser passes on."""
-        power, sigma = SENSITIVITY * self.power, np.reshape(sigmas, (-1, 1))
+        power, sigma = self.sensitivity * self.power, np.reshape(sigmas, (-1, 1))
         alpha = signal_level(sigma, self.flow)
         return alpha * power / (alpha**2 * power + sigma**2)

@@ -20,9 +20,9 @@ from ..checks import Floats
 from ..noise.noise_schedule import signal_level
 from .loop import Callback, Model, weighted_sum
 
-# The columns of a step's weights: r/σ at the call before, at the call that comes, their mean over
-# the skipped calls between and their slope there, then the last y and the newest predictions.
-NOISE_BEFORE, NOISE_AFTER, NOISE_MEAN, NOISE_SLOPE, LAST_STATE, NEWEST = range(6)
+# The columns of a step's weights: r/σ at the call before, at the call that comes, and its mean over
+# the skipped calls between, then the last y and the newest predictions.
+NOISE_BEFORE, NOISE_AFTER, NOISE_MEAN, LAST_STATE, NEWEST = range(5)
 HISTORY = 5
 TERMS = NEWEST + HISTORY
 
@@ -51,13 +51,6 @@ def scales(sigmas: ArrayLike, first: float, flow: bool) -> Floats:
     """The size of y at these sigmas. In this unit, a flow model's shift changes no weight."""
     share = signal_level(sigmas, flow) - signal_level(first, flow) * np.divide(sigmas, first)
     return np.maximum(np.abs(share), 1e-3)
-
-
-def between(before: ArrayLike, after: ArrayLike, call: ArrayLike) -> tuple[Floats, Floats]:
-    """A call's share in the mean and the slope over the calls between two kept ones."""
-    gap = np.subtract(after, before)
-    mean = (np.greater(call, before) & np.less(call, after)) / np.maximum(gap - 1, 1)
-    return mean, mean * (np.subtract(call, before) / gap - 0.5)
 
 
 class StandIn:
@@ -136,10 +129,10 @@ class ShortcutRun:
         if self.call == kept[-1] or sigma <= 0:
             raise OtherCallsError
         if self.call != kept[self.step + 1]:
-            mean, slope = map(float, between(kept[self.step], kept[self.step + 1], self.call))
+            skipped = kept[self.step + 1] - kept[self.step] - 1
             for total, row in zip(self.sums, self.rows[self.step :], strict=False):
-                if weight := row[NOISE_MEAN] * mean + row[NOISE_SLOPE] * slope:
-                    total.add_(r, alpha=weight / sigma)
+                if row[NOISE_MEAN]:
+                    total.add_(r, alpha=row[NOISE_MEAN] / skipped / sigma)
             return None
         if self.call == 0:
             self.first_sigma, self.terms, state = sigma, [torch.zeros_like(r)], r

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,52 +12,58 @@ from ..learning.least_squares import ridge_solve, shrink
 from ..learning.recording import PREDICTION, STATE
 from ..learning.rehearsal import mixed
 from ..solvers.shortcut import (
+    HISTORY,
     LAST_STATE,
     NEWEST,
     NOISE_AFTER,
     NOISE_BEFORE,
     NOISE_MEAN,
-    NOISE_SLOPE,
     TERMS,
     Shortcut,
-    between,
     scales,
 )
 from .lesson import NOISE, Lesson, adds_noise, pooled
 
 # How hard weights are pulled towards a first-order step, in proportion to their misfit.
 PULL = 0.01
+# Off the path, a real model's answer also has a part that no weight can cancel, of this share.
+# benchmarks/speed_up/tune.py scores other values of both.
+DOUBT = 0.4
 
 
 class ShortcutFit:
     """For lessons on the same sigmas. `kept` is (shortcuts tried, kept calls) throughout."""
 
     def __init__(self, lessons: Sequence[Lesson], flow: bool) -> None:
-        lesson, self.rehearsal = lessons[0], pooled(lessons, flow)
-        self.sigmas, self.calls, vectors = lesson.sigmas, lesson.calls, self.rehearsal.vectors
+        lesson, known = lessons[0], pooled(lessons, flow)
+        self.sigmas, self.calls, bands = lesson.sigmas, lesson.calls, len(known.bands.power)
+        # Directions that no recorded vector has: in each band, one for each prediction that is held.
+        unknown = np.arange(HISTORY * bands)
+        self.unknown = len(known.band_of) + unknown.reshape(HISTORY, bands)
+        vectors = np.pad(known.vectors, [(0, 0), (0, len(unknown))])
+        band_of = np.append(known.band_of, unknown % bands)
+        self.rehearsal = replace(known, vectors=vectors, band_of=band_of)
+        self.in_band = np.eye(bands)[band_of]
         every = np.arange(self.calls + 1)
         self.states, self.predictions, self.noises = (
             vectors[lesson.index(vector, every)] for vector in (STATE, PREDICTION, NOISE)
         )
-        # x and the prediction at each call of a shortcut that really ran.
-        self.tried = vectors[3 * len(every) :].reshape(2, -1, vectors.shape[1])
         self.scales = scales(self.sigmas, self.sigmas[0], flow)
         self.targets = (self.states - self.noises) / self.scales[:, None]
         self.unit_noises = self.noises / np.where(every < self.calls, self.sigmas, np.inf)[:, None]
+        self.summed = self.unit_noises.cumsum(axis=0)
         self.adds_noise = adds_noise(self.rehearsal, lesson)
 
     def errors(self, kept: np.ndarray) -> Floats:
         return self._run(kept)[0]
 
-    def error_of(self, shortcut: Shortcut) -> float:
-        """For weights that are given."""
-        return float(self._run(np.array([shortcut.kept]), shortcut.weights)[0][0])
+    def shortcut(self, kept: Sequence[int]) -> tuple[Shortcut, float]:
+        """With its rehearsed error."""
+        (error,), (weights,) = self._run(np.array([kept]))
+        found = Shortcut(calls=self.calls, kept=tuple(kept), weights=weights.astype(np.float32))
+        return found, float(error)
 
-    def shortcut(self, kept: Sequence[int]) -> Shortcut:
-        weights = self._run(np.array([kept]))[1][0].astype(np.float32)
-        return Shortcut(calls=self.calls, kept=tuple(map(int, kept)), weights=weights)
-
-    def _run(self, kept: np.ndarray, given: np.ndarray | None = None) -> tuple[Floats, Floats]:
+    def _run(self, kept: np.ndarray) -> tuple[Floats, Floats]:
         """Each one's error, and its weights."""
         count, steps = kept.shape
         ends = np.column_stack([kept, np.full(count, self.calls)])
@@ -66,18 +73,11 @@ class ShortcutFit:
         x = self.states[ends[:, 0]]
         for step in range(steps):
             here, there = ends[:, step], ends[:, step + 1]
-            known = (
-                self.tried[:, step]
-                if self.tried.size
-                else (self.states[here], self.predictions[here])
-            )
             terms[:, NEWEST + 1 : TERMS] = terms[:, NEWEST : TERMS - 1].copy()
-            terms[:, NEWEST] = self.rehearsal.predict(x, self.sigmas[here], *known)
+            terms[:, NEWEST] = self._prediction(x, here, step)
             self._set_noises(terms, here, there)
             terms[:, TERMS] = self.targets[there]
-            weights[:, step] = (
-                self._weights(terms, step, here, there) if given is None else given[step]
-            )
+            weights[:, step] = self._weights(terms, step, here, there)
             y = mixed(weights[:, step], terms[:, :TERMS])
             if step < steps - 1:
                 terms[:, LAST_STATE] = y
@@ -88,13 +88,19 @@ class ShortcutFit:
         misfits = self.rehearsal.band_errors(x - self.states[-1], self.sigmas[-1])
         return np.linalg.norm(misfits, axis=1), weights
 
+    def _prediction(self, x: Floats, call: np.ndarray, step: int) -> Floats:
+        recorded = self.predictions[call]
+        prediction = self.rehearsal.predict(x, self.sigmas[call], self.states[call], recorded)
+        answer = np.sqrt(np.square(prediction - recorded) @ self.in_band)
+        prediction[:, self.unknown[step % HISTORY]] += DOUBT * answer
+        return prediction
+
     def _set_noises(self, terms: Floats, here: np.ndarray, there: np.ndarray) -> None:
         terms[:, NOISE_BEFORE] = self.unit_noises[here]
         if self.adds_noise:
-            mean, slope = between(here[:, None], there[:, None], np.arange(self.calls + 1))
+            skipped = np.maximum(there - here - 1, 1)[:, None]
             terms[:, NOISE_AFTER] = self.unit_noises[there]
-            terms[:, NOISE_MEAN] = mean @ self.unit_noises
-            terms[:, NOISE_SLOPE] = slope @ self.unit_noises
+            terms[:, NOISE_MEAN] = (self.summed[there - 1] - self.summed[here]) / skipped
 
     def _weights(self, terms: Floats, step: int, here: np.ndarray, there: np.ndarray) -> Floats:
         gram = self.rehearsal.gram(terms, self.sigmas[there])

@@ -11,21 +11,23 @@ import numpy as np
 from ..checks import Floats
 from ..learning.bands import Bands
 from ..learning.check import log_rms
-from ..learning.probe import BANDS_IN_PART, Probe, Spectrum
-from ..learning.recording import PREDICTION, STATE, Path
+from ..learning.probe import BANDS_IN_PART, Probe
+from ..learning.recording import PREDICTION, Path
 from ..learning.rehearsal import Rehearsal, inner_products
 
 # A lesson's vectors at each call: x and the prediction, and the sampler's x on answers of 0.
 NOISE = 2
 _SAME_NOISE = 1e-2
+# A shortcut strays from its path only along the predictions, to which a model answers strongly.
+# benchmarks/speed_up/tune.py scores other values.
+PATH_CARRY, PATH_SENSITIVITY = 1.0, 8.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Lesson:
     """`grams` is (bands, vectors, vectors), and `counts` the values in each of `band_names`.
 
-    The vectors are x, the prediction and r at each of `sigmas`. Then may come x and the prediction
-    at each call of a shortcut that ran on this noise.
+    The vectors are x, the prediction and r at each of `sigmas`.
     """
 
     noise: str
@@ -36,16 +38,14 @@ class Lesson:
     openness: float
 
     @classmethod
-    def of(cls, path: Path, probe: Probe, row: int, tried: Spectrum | None = None) -> Lesson:
+    def of(cls, path: Path, probe: Probe, row: int) -> Lesson:
         vectors = path.probes.reshape(-1, len(probe.rows))
         start = path.probes[NOISE, 0, probe.rows == row]
         in_row = np.bincount(probe.bands[probe.rows == row], minlength=len(probe.band_names))
         return cls(
             noise=hashlib.sha256(np.signbit(start).tobytes()).hexdigest()[:16],
             sigmas=path.sigmas,
-            grams=inner_products(
-                vectors if tried is None else np.vstack([vectors, tried]), probe, row
-            ),
+            grams=inner_products(vectors, probe, row),
             band_names=probe.band_names,
             counts=in_row.astype(float),
             openness=probe.openness,
@@ -57,12 +57,6 @@ class Lesson:
 
     def index(self, vector: int, calls: Sequence[int] | np.ndarray | int) -> np.ndarray:
         return vector * len(self.sigmas) + np.asarray(calls)
-
-    def as_if_tried(self, kept: Sequence[int]) -> Lesson:
-        """With the render's own calls in place of a shortcut's."""
-        tried = [self.index(vector, kept) for vector in (STATE, PREDICTION)]
-        order = np.concatenate([np.arange(3 * len(self.sigmas)), *tried])
-        return replace(self, grams=self.grams[:, order[:, None], order])
 
     def motion(self, kept: Sequence[int]) -> Floats:
         gram, at = self.grams.sum(axis=0), self.index(PREDICTION, kept)
@@ -99,7 +93,7 @@ def pooled(lessons: Sequence[Lesson], flow: bool) -> Rehearsal:
         counts[at] += lesson.counts[used] / values
     image = lessons[0].index(PREDICTION, lessons[0].calls)
     bands = Bands.of(grams[:, image, image], counts, names // BANDS_IN_PART, flow)
-    return Rehearsal.of(grams, bands)
+    return Rehearsal.of(grams, replace(bands, carry=PATH_CARRY, sensitivity=PATH_SENSITIVITY))
 
 
 def image_weights(lesson: Lesson, flow: bool) -> Floats:

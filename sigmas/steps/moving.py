@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..checks import Floats
 from ..noise.noise_schedule import to_lambda, to_sigma
@@ -16,44 +17,54 @@ from .windows import Windows
 
 # In λ. Within this of its own ends a solver keeps its calls, and only bridges the gap.
 BRIDGED = 0.1
-# What a step had learnt fades as its length changes by this share.
-_FADE = 0.7
+# A fit survives a call's move into a range while no step's length in λ changes by more than this
+# ratio. benchmarks/carry_over measures what moving costs.
+_MOST_STRAIN = 1.35
+# What a fit had learnt fades as an end moves by this much in λ.
+_FADE = 1.3
+# A finishing run's last call follows its first by this share.
+_FOLLOWING = 0.4
 # Stands in for the λ of pure noise.
 _TOP = -8.0
 
 
-def moved(
-    solver: Solver, first: float, last: float, windows: Windows, guidance: float | None
-) -> Solver:
-    """For a run from sigma `first` to `last`, with a call in each of `windows`."""
+def stretched(solver: Solver, first: float, last: float, guidance: float | None) -> Solver:
+    """For a run from sigma `first` to `last`."""
     ends = [[solver.first_sigma, solver.last_sigma], [first, last]]
-    if np.ptp(to_lambda(ends, solver.flow), axis=0).max() <= BRIDGED:
-        solver = solver.between(first, last)
-    else:
-        solver = _on_calls(solver, _stretched(solver, first, last), guidance)
-    calls = solver.calls.double().numpy()
+    if (gap := np.ptp(to_lambda(ends, solver.flow), axis=0).max()) <= BRIDGED:
+        return solver.between(first, last)
+    # The calls keep their places between the ends.
+    old = _lambdas(solver.calls.double().numpy(), solver.flow)
+    top, bottom = _lambdas([first, last], solver.flow)
+    if last == 0:
+        old = old[:-1]
+        bottom = old[-1] + _FOLLOWING * (top - old[0])
+    inner = np.interp(old, old[[0, -1]], [top, bottom])[1 : len(solver.plan)]
+    calls = np.array([first, *to_sigma(inner, solver.flow), last])
+    kept = np.exp(-((gap / _FADE) ** 2))
+    return _on_calls(solver, strictly_falling(calls).astype(np.float64), guidance, kept)
+
+
+def into_windows(solver: Solver, windows: Windows, guidance: float | None) -> Solver | None:
+    """With a call in each. None if the fit would then do worse than the free pair."""
+    calls, first = solver.calls.double().numpy(), solver.first_sigma
     if windows.met_by(calls[:-1]):
         return solver
     # A first call that was lowered may go back to the top.
-    met = windows.meet(calls[:-1], first_may_move=calls[0] < solver.first_sigma)
+    met = np.append(windows.meet(calls[:-1], first_may_move=calls[0] < first), calls[-1])
+    before, after = _lambdas(calls, solver.flow), _lambdas(met, solver.flow)
+    ratios = np.diff(after).clip(1e-3) / np.diff(before).clip(1e-3)
+    if max(*ratios, *(1 / ratios)) > _MOST_STRAIN or abs(after[0] - before[0]) > BRIDGED:
+        return None
     scale = 1.0 if met[0] == first else float(np.float32(solver.input_scale * met[0] / calls[0]))
-    solver = _on_calls(solver, np.append(met, last), guidance)
-    return replace(solver, first_sigma=first, input_scale=scale)
+    return replace(_on_calls(solver, met, guidance), first_sigma=first, input_scale=scale)
 
 
-def _stretched(solver: Solver, first: float, last: float) -> Floats:
-    """The calls keep their places between the ends. One that finishes moves half as far there."""
-    old = to_lambda(solver.calls.double().numpy(), solver.flow).clip(_TOP)
-    top, bottom = to_lambda([first, last], solver.flow).clip(_TOP)
-    if last == 0:
-        old = old[:-1]
-        bottom = old[-1] + 0.5 * (top - old[0])
-    inner = np.interp(old, old[[0, -1]], [top, bottom])[1 : len(solver.plan)]
-    calls = np.array([first, *to_sigma(inner, solver.flow), last])
-    return strictly_falling(calls).astype(np.float64)
+def _lambdas(sigmas: ArrayLike, flow: bool) -> Floats:
+    return to_lambda(sigmas, flow).clip(_TOP)
 
 
-def _on_calls(solver: Solver, calls: Floats, guidance: float | None) -> Solver:
+def _on_calls(solver: Solver, calls: Floats, guidance: float | None, kept: float = 1) -> Solver:
     """The free pair's weights on these calls, plus what the fit had added to them on its own."""
     before = solver.calls.double().numpy()
     terms = max(4, *(len(step.weights) for step in solver.plan))
@@ -64,10 +75,9 @@ def _on_calls(solver: Solver, calls: Floats, guidance: float | None) -> Solver:
             solver.plan,
         )
     )
-    lengths = np.diff(to_lambda([before, calls], solver.flow).clip(_TOP), axis=1).clip(1e-3, 3)
-    # A step's weights undo part of the step before, so all fade alike.
-    kept = np.exp(-((np.abs(np.log(lengths[1] / lengths[0])).max() / _FADE) ** 2))
-    rows = new + kept * (fitted - old)
+    # What was added grows with the step, whose size is the weight of all its predictions.
+    old_size, new_size = (each[:, 1:].sum(axis=1, keepdims=True) for each in (old, new))
+    rows = new + kept * (fitted - old) * (new_size / old_size.clip(1e-6)).clip(0, 10)
     plan = tuple(
         as_stored(Step(*each)) for each in zip(calls.tolist(), map(tuple, rows), strict=False)
     )

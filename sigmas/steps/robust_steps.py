@@ -1,6 +1,6 @@
 """The preset `robust`: the hosts' even time steps, bent by a curve that suits every sampler.
 
-docs/sigmas.md has the method. The constants are frozen: saved workflows depend on them.
+benchmarks/tuning/robust.py fits the constants. They are frozen: saved workflows depend on them.
 """
 
 from __future__ import annotations

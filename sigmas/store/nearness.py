@@ -13,12 +13,12 @@ from ..steps.moving import BRIDGED
 from .older_keys import format_1_key, is_format_1, upgraded
 from .setting import Key, Setting
 
-# The largest ratios that still count as near. benchmarks/carry_over.py measures what they cost.
+# The largest ratios that still count as near. benchmarks/carry_over measures what they cost.
 NEAR_GUIDANCE = 1.5
 NEAR_SHIFT = 1.5
 NEAR_SIZE = 2.0
-# The largest differences: in λ at a calibration's ends, in a LoRA's strength, and in opacity.
-NEAR_ENDS = 0.5
+# The largest differences: in λ where img2img starts, in a LoRA's strength, and in opacity.
+NEAR_ENDS = 0.9
 NEAR_STRENGTH = 0.15
 NEAR_MASK = 0.1
 
@@ -37,7 +37,7 @@ def changes(key: Key, setting: Setting) -> list[str]:
         differing = (p for p in _FORMAT_1_PARTS if key.get(p, now[p]) != now[p])
         return [f"{_FORMAT_1_PARTS[part]} changed" for part in differing]
     try:
-        return list(_changes(upgraded(key), setting.key))
+        return list(_changes(upgraded(key), setting.key, setting.schedule.sigma_max))
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
         return ["the stored setting cannot be read"]  # a shared file may hold anything
 
@@ -73,7 +73,7 @@ def guidance_changes(old: Mapping[str, float], new: Mapping[str, float]) -> list
     ]
 
 
-def _changes(old: Key, new: Key) -> Iterator[str]:
+def _changes(old: Key, new: Key, top: float) -> Iterator[str]:
     if old["checkpoint"] != new["checkpoint"]:
         yield "the checkpoint changed"
     if old["noise_schedule"] != new["noise_schedule"]:
@@ -89,14 +89,17 @@ def _changes(old: Key, new: Key) -> Iterator[str]:
         yield "the latent has a mask" if new["mask"] else "the latent has no mask"
     elif not abs(old["mask"] - new["mask"]) <= NEAR_MASK:
         yield _moved("the mask's opacity", old["mask"], new["mask"])
-    yield from _sampling_changes(old, new) if "sampler" in new else _range_changes(old, new)
+    yield from _sampling_changes(old, new) if "sampler" in new else _range_changes(old, new, top)
 
 
-def _range_changes(old: Key, new: Key) -> Iterator[str]:
+def _range_changes(old: Key, new: Key, top: float) -> Iterator[str]:
     if not _within(old["shift"], new["shift"], NEAR_SHIFT):
         yield _moved("shift", old["shift"], new["shift"])
-    for end, gap in zip(("first", "last"), _end_gaps(old, new), strict=True):
-        if not gap <= NEAR_ENDS:
+    # A fit from pure noise, moved onto an image, lost to the free pair.
+    is_whole = max(old["first_sigma"], new["first_sigma"]) >= top * (1 - 1e-5)
+    limits = {"first": BRIDGED if is_whole else NEAR_ENDS, "last": BRIDGED}
+    for (end, limit), gap in zip(limits.items(), _end_gaps(old, new), strict=True):
+        if not gap <= limit:
             yield _moved(f"the {end} sigma", old[f"{end}_sigma"], new[f"{end}_sigma"])
 
 

@@ -173,6 +173,29 @@ def test_a_range_that_simple_calls_in_is_never_stepped_over(host, step):
     assert distance(eight.render(), exact) < 1.2 * free
 
 
+@both_families
+@pytest.mark.parametrize("order", [1, -1], ids=["rising", "falling"])
+def test_a_grid_over_denoise_calibrates_twice_and_each_cell_beats_the_free_pair(
+    host, schedule, order
+):
+    host = host.but(schedule=schedule)
+    image = host.mixture.solve(host.start(schedule.sigma_max, 9), schedule.sigma_max).float()
+    for top in (700, 600, 500, 400, 300)[::order]:
+        sigmas = [*schedule.table[np.linspace(top, 1000, 5, endpoint=False, dtype=int)], 0]
+        cell = host.but(sigmas=sigmas, latent=image)
+        decision, eight = cell.decide(), cell.but(batch=8)
+        exact = host.mixture.solve(eight.start(sigmas[0], 1), sigmas[0])
+        free = distance(eight.render(1, fall_back(eight.run, "asked")), exact)
+        assert distance(eight.render(1, replace(decision, run=eight.run)), exact) < free
+    assert len(stored(host)) == 2
+
+
+def test_a_calibration_from_pure_noise_and_one_for_an_image_never_serve_each_other(host):
+    partial = host.but(sigmas=[11, 4, 2, 1, 0.4, 0])
+    assert partial.decide().is_new and host.decide().is_new
+    assert host.but(sigmas=[3, 2, 1, 0.5, 0.2, 0]).decide().is_new
+
+
 @given(st.integers(1, 12), st.lists(st.tuples(st.floats(0, 1), st.floats(0, 0.3)), max_size=8))
 def test_any_set_of_ranges_is_met(steps, spans):
     simple = np.append(FLOW.table[np.arange(steps) * 1000 // steps], 0)

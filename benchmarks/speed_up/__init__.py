@@ -1,0 +1,1 @@
+"""Speed Up against the step caches: how near each lands to the render that makes every call."""
