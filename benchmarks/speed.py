@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import re
 import tempfile
-import weakref
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,8 +13,6 @@ import numpy as np
 import psutil
 import torch
 from scipy.optimize import LinearConstraint, minimize
-from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from optimized_sigmas.sigmas import NoiseSchedule, optimize_sigmas, sample_unipc
 from optimized_sigmas.sigmas.noise.spacing import start_lambdas
@@ -27,8 +24,9 @@ from tools.comfy.server import ComfyServer
 from tools.hosts import ROOT
 
 from .reports.overheads import calibration, look_up
+from .reports.speed_up_overheads import speed_up
 from .reports.tables import publish, table
-from .reports.timing import medians
+from .reports.timing import LatentCount, medians
 
 SD15 = NoiseSchedule.named("sd15")
 SDXL_LATENT = (4, 128, 128)
@@ -80,24 +78,6 @@ def optimiser() -> str:
     return table(["cold optimisation", "ours", "against", "result"], rows)
 
 
-class _LatentCount(TorchFunctionMode):
-    """The most latents alive at once, the caller's own aside."""
-
-    def __init__(self, callers: Tensor) -> None:
-        super().__init__()
-        self.callers, self.peak = callers, 0
-        self.alive: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
-
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        result = function(*args, **(kwargs or {}))
-        if getattr(result, "shape", None) == self.callers.shape and result is not self.callers:
-            self.alive[id(result)] = result
-            self.peak = max(self.peak, len(self.alive))
-        return result
-
-
 def _sampler_row(shape: tuple[int, ...], steps: int, runs: int) -> list[object]:
     x, sigmas = torch.randn(1, *shape), optimize_sigmas(SD15, steps, cache=False)
     answers = [torch.randn_like(x) for _ in range(4)]
@@ -109,7 +89,7 @@ def _sampler_row(shape: tuple[int, ...], steps: int, runs: int) -> list[object]:
 
     with torch.inference_mode():
         ours, theirs = medians(partial(run, sample_unipc), partial(run, stock), runs=runs)
-    with _LatentCount(x) as count:
+    with LatentCount(x) as count:
         run(sample_unipc, lambda latent, _: latent.clone())
     times = (f"{seconds / steps * 1e3:.3f} ms" for seconds in (ours, theirs))
     return ["×".join(map(str, shape)), *times, f"{ours / theirs:.3f}", count.peak]
@@ -150,7 +130,10 @@ def start_up() -> str:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (optimiser, sampler, calibration, look_up, start_up)}
+    parts = {
+        part.__name__: part
+        for part in (speed_up, optimiser, sampler, calibration, look_up, start_up)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, help="print these, and write nothing")
     only = parser.parse_args().only

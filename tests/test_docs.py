@@ -1,4 +1,4 @@
-"""Every Python block of the manual runs as pasted."""
+"""Every Python block of the manual runs as pasted, and its links hold."""
 
 import re
 from textwrap import dedent
@@ -28,3 +28,18 @@ def test_the_blocks_are_found():
 def test_a_python_block_runs_by_itself(place, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(BLOCKS[place], place, "exec"), {"__name__": "__main__"})
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+def test_every_link_leads_somewhere_and_every_picture_is_shown():
+    reached = set()
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for link in re.findall(r'(?:\]\(|src=")(?!http)([^)"]+)', page.read_text(encoding="utf-8")):
+            path, _, anchor = link.partition("#")
+            reached.add(target := (page.parent / path).resolve() if path else page)
+            assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, link)
+    assert set(ROOT.glob("docs/images/*")) <= reached

@@ -31,10 +31,14 @@ _RANDOM_SHARE, _RANDOM_RANK = 0.15, 8
 
 def _paths(subject: Subject) -> tuple[Tensor, Tensor, Tensor]:
     """The states of the model's own runs by step, their sigmas, and the prompt of each run."""
-    model, states = subject.denoiser([seed % CLASSES for seed in range(_PATHS)]), []
-    solver = hosting.free_solver(Rig(subject=subject, steps=_PATH_STEPS).run())
-    start = subject.start(range(_PATHS))
-    end = solver.run(lambda x, s: states.append(x) or model(x, s), start, disable=True)
+    model = subject.denoiser([seed % CLASSES for seed in range(_PATHS)])
+    solver, states = hosting.free_solver(Rig(subject=subject, steps=_PATH_STEPS).run()), []
+
+    def noting(x: Tensor, sigma: Tensor) -> Tensor:
+        states.append(x)
+        return model(x, sigma)
+
+    end = solver.run(noting, subject.start(range(_PATHS)), disable=True)
     return torch.stack([*states, end]), solver.calls.view(-1, 1, 1, 1), model.context
 
 

@@ -88,15 +88,16 @@ class Rig:
         return calibration
 
     @torch.inference_mode()
-    def shortcut(self, prompt: int = 0) -> Rung | None:
-        """What Speed Up learns from two renders of `euler`."""
+    def shortcut(self, prompt: int = 0) -> Rung:
+        """What Speed Up learns from two renders of `euler`, for half the calls."""
         with TemporaryDirectory() as folder:
             run = self.run(folder, "euler")
             for seed in (1, 2):
                 sampling = self._sampling(run, self._model([prompt]), [seed], [prompt])
                 hosting.sped_up(hosting.Pace(), lambda loop, _, each=sampling: loop(each))  # type: ignore[misc]
             (entry,) = hosting.list_stored(run.host.cache)
-        return entry.learnt.rung(hosting.Pace())
+        rung: Rung = entry.learnt.rung(hosting.Pace(calls=self.steps // 2))
+        return rung
 
     def calibrated(self, calibration: hosting.Calibration) -> Images:
         return self.solved(hosting.use_given(self.run(), calibration).solver)

@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import multiprocessing
-import threading
-from collections.abc import Callable
 from functools import partial
 from importlib import import_module
 from typing import Any
 
-import psutil
 import torch
 from torch import Tensor
 
@@ -18,7 +15,7 @@ from tools.comfy.in_process import comfy, empty_cache, nodes_with_pack
 from ..models.hosted import load_model
 from ..models.zoo import RECIPES
 from .tables import table
-from .timing import medians, seconds
+from .timing import medians, peak_rise, seconds
 
 SDXL_LATENT = (4, 128, 128)
 SDXL_UNET = {
@@ -55,52 +52,44 @@ class _Free(torch.nn.Module):
         return self.enter(x) * (1 + 0.02 * context.reshape(-1, *[1] * (x.ndim - 1)))
 
 
-def _model(weights: torch.nn.Module) -> Any:
+def free_model(weights: torch.nn.Module) -> Any:
     return load_model(RECIPES["tuning-eps"], _Free(weights))
 
 
 @torch.inference_mode()
-def _render(model: Any, shape: tuple[int, ...], sampler: str) -> None:
+def render(
+    model: Any,
+    shape: tuple[int, ...],
+    sampler: str,
+    scheduler: str = "optimized_robust",
+    steps: int = 5,
+    seed: int = 0,
+) -> None:
     prompts = ([[torch.full((1, 1, 1), value), {}]] for value in (1.0, 0.0))
     latent = {"samples": torch.zeros(1, *shape)}
-    settings = 0, 5, 3.0, sampler, "optimized_robust"
+    settings = seed, steps, 3.0, sampler, scheduler
     nodes_with_pack().KSampler().sample(model, *settings, *prompts, latent)
-
-
-def _peak_rise(task: Callable[[], object]) -> int:
-    """The most that the process's resident size rose, sampled every millisecond."""
-    process, done = psutil.Process(), threading.Event()
-    sizes = [process.memory_info().rss]
-
-    def watch() -> None:
-        while not done.wait(0.001):
-            sizes.append(process.memory_info().rss)
-
-    threading.Thread(target=watch, daemon=True).start()
-    task()
-    done.set()
-    return max(sizes) - sizes[0]
 
 
 def _calibration_row(shape: tuple[int, ...]) -> list[str]:
     """Run in a process of its own, for a clean peak."""
     torch.set_num_threads(1)
-    model = _model(torch.nn.Linear(1, 1))
+    model = free_model(torch.nn.Linear(1, 1))
     with empty_cache():
-        _render(model, (4, 8, 8), "calibrated")  # loads the libraries
+        render(model, (4, 8, 8), "calibrated")  # loads the libraries
     with empty_cache() as folder:
-        peak = _peak_rise(partial(_render, model, shape, "calibrated"))
+        peak = peak_rise(partial(render, model, shape, "calibrated"))
         largest = max(path.stat().st_size for path in (folder / "paths").glob("*.safetensors"))
     with empty_cache():
-        taken = seconds(partial(_render, model, shape, "calibrated"))
+        taken = seconds(partial(render, model, shape, "calibrated"))
     return [f"{taken:.2f} s", f"{peak / 2**20:.0f} MiB", f"{largest / 1e6:.1f} MB"]
 
 
 def _uncalibrated_peak(shape: tuple[int, ...]) -> list[str]:
-    model = _model(torch.nn.Linear(1, 1))
+    model = free_model(torch.nn.Linear(1, 1))
     with empty_cache():
-        _render(model, (4, 8, 8), "optimized_robust")
-        return [f"{_peak_rise(partial(_render, model, shape, 'optimized_robust')) / 2**20:.0f} MiB"]
+        render(model, (4, 8, 8), "optimized_robust")
+        return [f"{peak_rise(partial(render, model, shape, 'optimized_robust')) / 2**20:.0f} MiB"]
 
 
 def calibration() -> str:
@@ -134,11 +123,11 @@ def look_up() -> str:
     build = import_module("comfy.ldm.modules.diffusionmodules.openaimodel").UNetModel
     # The weights are never written, so they take no memory.
     weights = build(**SDXL_UNET, dtype=torch.float16, operations=comfy().ops.disable_weight_init)
-    plain, rows = _model(weights), []
+    plain, rows = free_model(weights), []
     for model in (plain, _with_lora(plain)):
         with empty_cache():
             samplers = ("calibrated", "optimized_robust")
-            renders = [partial(_render, model, SDXL_LATENT, sampler) for sampler in samplers]
+            renders = [partial(render, model, SDXL_LATENT, sampler) for sampler in samplers]
             renders[0]()
             hit, uncalibrated = medians(*renders, runs=15)
         size = f"{len(list(weights.parameters())):,} tensors"

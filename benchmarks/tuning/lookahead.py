@@ -50,7 +50,9 @@ class Case:
     @classmethod
     def drawn(cls, books: Sequence[Scorebook], chance: np.random.Generator) -> Case:
         guidance, steps = int(chance.choice(GUIDANCES)), int(chance.choice(STEPS))
-        return cls(books[chance.integers(len(books))], guidance, steps, draw=int(chance.integers(50)))
+        return cls(
+            books[int(chance.integers(len(books)))], guidance, steps, draw=int(chance.integers(50))
+        )
 
     def log_error(self, constants: Constants) -> float:
         """The mean of the paired and the perceptual one."""

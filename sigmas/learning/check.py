@@ -11,7 +11,7 @@ from ..checks import Floats
 from .probe import Probe, Spectrum
 
 # Further than this from its usual motion, the model is no longer the one that a plan was fitted
-# to. benchmarks/carry_over.py measures it.
+# to. benchmarks/carry_over measures it.
 MOST_DRIFT = 0.7
 
 

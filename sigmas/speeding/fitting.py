@@ -27,7 +27,7 @@ from .lesson import NOISE, Lesson, adds_noise, pooled
 # How hard weights are pulled towards a first-order step, in proportion to their misfit.
 PULL = 0.01
 # Off the path, a real model's answer also has a part that no weight can cancel, of this share.
-# benchmarks/speed_up/tune.py scores other values of both.
+# benchmarks/tuning/speed_up.py scores other values of both.
 DOUBT = 0.4
 
 
@@ -37,7 +37,7 @@ class ShortcutFit:
     def __init__(self, lessons: Sequence[Lesson], flow: bool) -> None:
         lesson, known = lessons[0], pooled(lessons, flow)
         self.sigmas, self.calls, bands = lesson.sigmas, lesson.calls, len(known.bands.power)
-        # Directions that no recorded vector has: in each band, one for each prediction that is held.
+        # Directions that no recorded vector has: one for each band and prediction that is held.
         unknown = np.arange(HISTORY * bands)
         self.unknown = len(known.band_of) + unknown.reshape(HISTORY, bands)
         vectors = np.pad(known.vectors, [(0, 0), (0, len(unknown))])

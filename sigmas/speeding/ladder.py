@@ -15,7 +15,7 @@ from .lesson import Lesson
 from .speed_up import Pace, Rung, SpeedUp
 
 LESSONS_NEEDED = 2
-# Other prompts land this much further off than rehearsal says. See benchmarks/speed_up/tune.py.
+# Other prompts land this much further off than rehearsal says. See benchmarks/tuning/speed_up.py.
 OPTIMISM = 1.2
 _ROUNDING = 1e-4
 
@@ -43,6 +43,9 @@ def learn(
     if (error := try_out(unfitted)) is None:
         return learnt
     # One image that lands near may be an easy one, so a try-out only ever raises the errors.
-    factor = max(1.0, (error + _ROUNDING) / (chosen.error + _ROUNDING))
-    rungs = (replace(r, error=r.error * factor, is_measured=r is chosen) for r in learnt.rungs)
+    growth = max(0.0, error - chosen.error) / (chosen.error + _ROUNDING)
+    rungs = (
+        replace(r, error=r.error + growth * (r.error + _ROUNDING), is_measured=r is chosen)
+        for r in learnt.rungs
+    )
     return replace(learnt, rungs=tuple(rungs))

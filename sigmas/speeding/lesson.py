@@ -19,7 +19,7 @@ from ..learning.rehearsal import Rehearsal, inner_products
 NOISE = 2
 _SAME_NOISE = 1e-2
 # A shortcut strays from its path only along the predictions, to which a model answers strongly.
-# benchmarks/speed_up/tune.py scores other values.
+# benchmarks/tuning/speed_up.py scores other values.
 PATH_CARRY, PATH_SENSITIVITY = 1.0, 8.0
 
 

@@ -39,7 +39,7 @@ class Pace:
 class Rung:
     """`error` is the distance to expect from the ordinary render, as a share of its size.
 
-    It `is_measured` if a real run gave it, on a noise that was not fitted.
+    It `is_measured` if a real run, on a noise that was not fitted, landed at least as near.
     """
 
     shortcut: Shortcut

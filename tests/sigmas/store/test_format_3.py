@@ -1,0 +1,43 @@
+"""A cache folder and plans of format 3 keep giving their images."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from support.hosts import Host
+
+FIXTURES = Path(__file__).parents[2] / "fixtures" / "format_3"
+RENDERS = {
+    "calibrated": (lambda host: host.render(3), 5),
+    "sped_up": (lambda host: host.but(steps=12, wish={"sampler": "euler"}).sped_up(3), 8),
+}
+
+
+def assert_same_image(host, name):
+    render, calls = RENDERS[name]
+    expected = load_file(FIXTURES / "images.safetensors")[name]
+    torch.testing.assert_close(render(host), expected, rtol=1e-4, atol=1e-4)
+    assert host.calls == calls
+
+
+@pytest.mark.parametrize("name", RENDERS)
+def test_the_folder_serves_with_no_new_call(cache_folder, name):
+    shutil.copytree(FIXTURES / "cache", cache_folder)
+    assert_same_image(Host(cache_folder), name)
+
+
+@pytest.mark.parametrize("name", RENDERS)
+def test_an_images_plan_serves_with_an_empty_folder(cache_folder, name):
+    plan = json.loads((FIXTURES / "plans.json").read_text())[name]
+    assert_same_image(Host(cache_folder, brought=(plan,)), name)
+
+
+def test_one_render_that_was_watched_still_counts(cache_folder):
+    shutil.copytree(FIXTURES / "cache", cache_folder)
+    host = Host(cache_folder, steps=8, wish={"sampler": "euler"})
+    host.sped_up(2)
+    assert host.told[-1].startswith("Learnt")
