@@ -1,4 +1,4 @@
-"""Calibrates a public checkpoint in a real ComfyUI, and draws it beside the default."""
+"""Speeds up and calibrates a public checkpoint in a real ComfyUI, and draws the comparison."""
 
 from __future__ import annotations
 
@@ -21,36 +21,45 @@ from tools.hosts import ROOT
 from .models.zoo import PUBLISHED, RECIPES, Recipe
 
 EMBEDDED = "cifar-eps"
-_COLUMNS, _TILE, _GAP, _MARGIN = 6, 128, 4, 270
+_CALLS, _LEARNT_SEEDS = 6, (100, 110)
+_COLUMNS, _TILE, _GAP, _MARGIN = 6, 96, 4, 300
 
 
 @dataclass(frozen=True)
 class Row:
+    """Its error is the distance from the row at `aim`. With `calls`, Speed Up acts."""
+
     title: str
     steps: int
     sampler: str
     scheduler: str
+    aim: int
+    calls: int = 0
 
 
 def rows_for(recipe: Recipe) -> list[Row]:
     usual = "simple" if recipe.prediction == "flow" else "normal"
+    default, long = 0, 3
     return [
-        Row("A long run", 40, "dpmpp_2m", "beta"),
-        Row("ComfyUI's default", 20, "euler", usual),
-        Row("ComfyUI's default", 5, "euler", usual),
-        Row("The free pair", 5, "optimized_robust", "optimized_robust"),
-        Row("Calibrated", 5, "calibrated", usual),
+        Row("the default", 20, "euler", usual, long),
+        Row("with Speed Up", 20, "euler", usual, default, _CALLS),
+        Row("with fewer steps", _CALLS, "euler", usual, default),
+        Row("a long run", 40, "dpmpp_2m", "beta", long),
+        Row("calibrated", _CALLS, "calibrated", usual, long),
+        Row("the free pair", _CALLS, "optimized_robust", "optimized_robust", long),
     ]
 
 
 def render(server: ComfyServer, recipe: Recipe, row: Row, seed: int) -> Image.Image:
     """`calibrated` learns in its first render, on noises of its own, and reads the cache after."""
-    label, cfg = 0 if recipe.published else seed, 1 if recipe.published or recipe.lesson else 3
+    label, cfg = 0 if recipe.published else seed % 10, 1 if recipe.published or recipe.lesson else 3
     inputs = "model", "positive", "negative", "latent_image"
     links = {name: ["m", output] for output, name in enumerate(inputs)}
+    links["model"] = ["s" if row.calls else "m", 0]
     settings = {"sampler_name": row.sampler, "scheduler": row.scheduler, "steps": row.steps}
     workflow = {
         "m": node("BenchmarkModel", name=recipe.name, label=label, batch=1),
+        "s": node("OptimizedSigmasSpeedUp", model=["m", 0], speed="fast", calls=row.calls),
         "k": node("KSampler", seed=seed, cfg=cfg, denoise=1.0, **links, **settings),
         "d": node("VAEDecode", samples=["k", 0], vae=["m", 4]),
         "out": node("PreviewImage", images=["d", 0]),
@@ -59,16 +68,17 @@ def render(server: ComfyServer, recipe: Recipe, row: Row, seed: int) -> Image.Im
 
 
 def sheet(rows: dict[Row, list[Image.Image]]) -> Image.Image:
-    """The error is the mean RMS difference from the first row, with pixels from −1 to 1."""
+    """The error is the mean RMS difference from the row's aim, with pixels from −1 to 1."""
     pitch, pixels = _TILE + _GAP, np.array([list(map(np.array, each)) for each in rows.values()])
-    errors = np.sqrt(np.square(pixels / 127.5 - pixels[0] / 127.5).mean(axis=(2, 3, 4))).mean(1)
+    differences = pixels / 127.5 - pixels[[row.aim for row in rows]] / 127.5
+    errors = np.sqrt(np.square(differences).mean(axis=(2, 3, 4))).mean(1)
     size = _MARGIN + pixels.shape[1] * pitch, _GAP + len(rows) * pitch
     picture = Image.new("RGB", size, "white")
     draw, font = ImageDraw.Draw(picture), ImageFont.load_default(18)
     for place, (row, images) in enumerate(rows.items()):
-        top, names = _GAP + place * pitch, dict.fromkeys([row.sampler, row.scheduler])
-        label = f"{row.title}, {row.steps} steps\n{', '.join(names)}"
-        label += f"\nerror {errors[place]:.2f}" if place else ""
+        top, aim = _GAP + place * pitch, list(rows)[row.aim]
+        label = f"{row.title[0].upper()}{row.title[1:]}: {row.calls or row.steps} calls"
+        label += f"\n{errors[place]:.2f} from {aim.title}" * (aim != row)
         draw.multiline_text((10, top + _TILE // 2), label, "black", font, anchor="lm")
         for column, image in enumerate(images):
             tile = image.resize((_TILE, _TILE), Image.Resampling.NEAREST)
@@ -98,6 +108,8 @@ def main() -> None:
         if recipe.published:  # large enough to use every core
             server.environment.clear()
         with server:
+            for seed, row in product(_LEARNT_SEEDS, (row for row in rows if row.calls)):
+                render(server, recipe, row, seed)
             for seed, row in tqdm(list(product(range(_COLUMNS), rows)), unit="image"):
                 rows[row].append(render(server, recipe, row, seed))
     arguments.output.parent.mkdir(parents=True, exist_ok=True)

@@ -7,7 +7,6 @@ from typing import Any
 
 from ..sigmas.hosting import MAX_STEPS
 
-CATEGORY = "sampling/optimized sigmas"
 DEFAULT_STEPS = 8
 STEPS_ADVICE = f"Start at {DEFAULT_STEPS}, and raise it if the image falls short."
 

@@ -26,7 +26,6 @@ class SpeedUp:
         "and nothing else in the workflow changes."
     )
     SEARCH_ALIASES = inputs.aliases("speed up", "cache", "accelerate", "faster", "skip")
-    CATEGORY = inputs.CATEGORY
     FUNCTION = "patch"
     RETURN_TYPES = ("MODEL",)
     OUTPUT_TOOLTIPS = ("Link it wherever the model went.",)

@@ -18,6 +18,7 @@ from ..judges.scorebook import SCORES, Scorebook, core_version
 from ..models.subject import Subject
 from ..models.zoo import GUIDANCE_DISTILLED, RECIPES
 from ..reports.tables import geometric_mean, publish, ratios, table
+from ..tuning import books
 from .changes import CHANGES, DISTILLING, changes_for
 from .rig import SEEDS, Rig
 
@@ -33,6 +34,7 @@ TUNING = (
     Subject(replace(RECIPES["tuning-flow"], shift=3.0), 3),
     Subject(replace(RECIPES["tuning-flow"], shift=3.0), 1),
 )
+_TUNING_SEEDS = books.SEEDS[:9]
 _LIMITS = (0.4, 0.5, 0.6, 0.7, 0.8, 1.0)
 _DENOISES = (0.3, 0.4, 0.5, 0.6, 0.7)
 
@@ -69,12 +71,12 @@ def _measure(rig: Rig, change: str) -> Carried:
     )
 
 
-def measured(subjects: Sequence[Subject]) -> dict[str, list[Carried]]:
+def measured(subjects: Sequence[Subject], seeds: range) -> dict[str, list[Carried]]:
     found: dict[str, list[Carried]] = {change: [] for change in CHANGES}
     version = core_version(("solvers", "steps", "learning", "calibrating", "speeding"))
     for subject in subjects:
-        book = Scorebook(subject.recipe, SCORES / "carry-over", SEEDS)
-        rig = Rig(subject=subject, steps=CALIBRATED_STEPS)
+        book = Scorebook(subject.recipe, SCORES / "carry-over", seeds)
+        rig = Rig(subject=subject, steps=CALIBRATED_STEPS, seeds=seeds)
         for change in changes_for(subject):
             key = f"{version} cfg {subject.guidance:g}: {change}"
             values = book.remember(key, lambda r=rig, c=change: asdict(_measure(r, c)))  # type: ignore[misc]
@@ -98,7 +100,7 @@ def moved(subjects: Sequence[Subject]) -> str:
     """A calibration from the row's denoise, moved onto the column's: error over the free pair's."""
     errors = np.ones((len(subjects), len(_DENOISES), len(_DENOISES)))
     for subject, found in zip(subjects, errors, strict=True):
-        whole = Rig(subject=subject, steps=CALIBRATED_STEPS).redrawing(1.0)
+        whole = Rig(subject=subject, steps=CALIBRATED_STEPS, seeds=_TUNING_SEEDS).redrawing(1.0)
         rigs = [whole.redrawing(denoise) for denoise in _DENOISES]
         calibrations = [rig.calibration() for rig in rigs]
         for column, rig in enumerate(rigs):
@@ -116,10 +118,10 @@ def main() -> None:
     torch.set_num_threads(1)
     if parser.parse_args().tuning:
         print(f"Set MOST_DRIFT between the alarms of {DISTILLING} and those of the rest.")
-        print(carry_over(measured(TUNING), _LIMITS), flush=True)
+        print(carry_over(measured(TUNING, _TUNING_SEEDS), _LIMITS), flush=True)
         print(f"\nSet NEAR_ENDS where this reaches 1.\n{moved(TUNING)}")
     else:
-        publish({"carry_over": carry_over(measured(REPORTED), [MOST_DRIFT])}, to_docs=True)
+        publish({"carry_over": carry_over(measured(REPORTED, SEEDS), [MOST_DRIFT])}, to_docs=True)
 
 
 if __name__ == "__main__":

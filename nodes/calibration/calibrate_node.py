@@ -35,7 +35,6 @@ _MORE_PROMPTS = ("prompt_2", "prompt_3", "prompt_4")
 class Calibrate:
     DESCRIPTION = "Fits the sigmas and the sampler to this model once, and caches them on disk."
     SEARCH_ALIASES = inputs.aliases("calibrate", "calibration", "fit", "tune", "sampler")
-    CATEGORY = inputs.CATEGORY
     FUNCTION = "calibrate"
     RETURN_TYPES = ("SAMPLER", "SIGMAS", "STRING", "STRING")
     RETURN_NAMES = ("sampler", "sigmas", "report", "text")

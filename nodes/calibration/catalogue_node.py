@@ -39,7 +39,6 @@ class ManageCalibrations:
         "Lists what calibration and Speed Up have learnt, removes one, or has one done again."
     )
     SEARCH_ALIASES = inputs.aliases("calibration", "list", "remove", "delete", "redo", "cache")
-    CATEGORY = inputs.CATEGORY
     FUNCTION = "manage"
     OUTPUT_NODE = True
     RETURN_TYPES = ("STRING",)

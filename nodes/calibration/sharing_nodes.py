@@ -47,7 +47,6 @@ def _path(file: str) -> Path:
 
 
 class _CalibrationSource:
-    CATEGORY = inputs.CATEGORY
     FUNCTION = "load"
     RETURN_TYPES = ("SAMPLER", "SIGMAS", "STRING")
     RETURN_NAMES = ("sampler", "sigmas", "report")
@@ -99,7 +98,6 @@ class LoadCalibration(_CalibrationSource):
 class SaveCalibration:
     DESCRIPTION = f"Writes a calibration to output/{FOLDER}. It never overwrites a file."
     SEARCH_ALIASES = inputs.aliases("calibration", "save", "export", "share")
-    CATEGORY = inputs.CATEGORY
     FUNCTION = "save"
     OUTPUT_NODE = True
     RETURN_TYPES = ()

@@ -18,7 +18,6 @@ from ..solvers.polynomials import POLYNOMIALS
 from ..solvers.robust_solver import robust_plan
 from ..solvers.shortcut import StandIn
 from ..speeding.speed_up import DEFAULT_SPEED, SPEEDS, Pace
-from ..steps.free_pair import uncalibrated_solver
 from ..steps.optimized import beyond_the_limit, optimized_from, split_sigmas
 from ..steps.options import (
     OBJECTIVES,
@@ -45,7 +44,7 @@ from ..store.catalogue import (
     redo_stored,
     remove_stored,
 )
-from ..store.digests import hash_of, tensor_digests, whole_digest
+from ..store.digests import hash_of, tensor_digests
 from ..store.fingerprint import Digested, digested, fingerprint
 from ..store.older_keys import guidance_scales
 from ..store.paths import clear_paths

@@ -61,15 +61,6 @@ def read_digests(tensors: Sequence[Tensor]) -> tuple[str, ...]:
     return tuple(map(joined, tensors))
 
 
-def whole_digest(tensor: Tensor) -> str:
-    """From every value: a grid would miss one changed word of a prompt, or a stroke in a mask."""
-    digest = hashlib.sha256()
-    for part in _stored_parts(tensor):
-        if not part.is_meta:
-            digest.update(_bytes_of(part.flatten()))
-    return hash_of(tuple(tensor.shape), digest.hexdigest())
-
-
 def _quantised_parts(tensor: Tensor) -> list[Tensor] | None:
     if not hasattr(tensor, "__tensor_flatten__"):
         return None

@@ -84,7 +84,9 @@ def test_a_calibration_travels_as_text_and_as_a_file(server):
         assert "Since this calibration" not in result.log
 
     merged = Result(server, graph(model_options={"lora": 1.0}, loaded=text, sample=sample))
-    assert "the LoRAs changed. It will run" in merged.log
+    assert len(merged.calls) == 4 and "Since this calibration" not in merged.log
+    stronger = sampler_custom(("loaded", 0), ("loaded", 1), cfg=12.0)
+    assert "to 12. It will run" in Result(server, graph(loaded=text, sample=stronger)).log
     with pytest.raises(WorkflowError, match="is for a diffusion model"):
         server.run(graph("tuning-flow", loaded=text, sample=sample))
     with pytest.raises(WorkflowError, match="Link the SIGMAS output"):

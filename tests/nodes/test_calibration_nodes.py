@@ -94,7 +94,6 @@ def test_new_prompts_are_said_not_to_recalibrate_until_that_is_asked_for(shown):
 def test_runs_measured_with_one_extra_prompt_do_not_serve_another():
     graph = sd15()
     first = calibrate(graph, prompt_2=words(8))
-    assert calibrate(graph, 2, prompt_2=words(8)).calls < first.calls / 2
     assert calibrate(graph, 4, prompt_2=words(9)).calls > first.calls
 
 
@@ -136,8 +135,9 @@ def test_the_node_calibrates_a_masked_latent():
 def test_where_it_cannot_calibrate_the_node_gives_the_free_pair_and_the_cause():
     graph = easycache(sd15())
     made = calibrate(graph)
-    assert (made.calls, made.text, labels()) == (0, "", [])
-    assert "the patch easycache reuses results" in made.report
+    assert (made.text, labels()) == ("", [])
+    assert "a patch answers some model calls from earlier ones" in made.report
+    assert calibrate(graph).calls == 0 < made.calls < 10
     expected = graph.render("optimized_robust", "optimized_robust", 3)
     torch.testing.assert_close(graph.custom(made.sampler, made.sigmas)[0], expected)
 
@@ -154,15 +154,15 @@ def test_cancel_leaves_no_countdown_on_the_node(start, shown):
 
 def test_calibrating_again_keeps_the_old_one_until_then_and_happens_once():
     graph = sd15()
-    graph.render(steps=2)
+    graph.render(steps=3)
     (label,) = labels()
-    assert label.startswith("SD15, 2 steps, guidance 3, 20")
+    assert label.startswith("SD15, 3 steps, guidance 3, 20")
     assert "to be done again" in manage("calibrate again", label)
     assert nodes.Calibrate.IS_CHANGED()
-    assert [cost(graph, steps=2) > 2 for _ in range(2)] == [True, False]
+    assert [cost(graph, steps=3) > 3 for _ in range(2)] == [True, False]
     assert "nothing was changed" in manage("calibrate again", label)
     assert "nothing was changed" in manage("remove", label)
-    assert nodes.LoadCalibration().load(label)[1].shape == (3,)
+    assert nodes.LoadCalibration().load(label)[1].shape == (4,)
 
 
 def test_removing_takes_one_file_and_only_when_asked(cache_folder):

@@ -2,8 +2,6 @@
 
 import re
 
-import pytest
-
 from support.workflows import (
     LATENT,
     MODEL,
@@ -16,7 +14,7 @@ from support.workflows import (
     ksampler,
     shown,
 )
-from tools.comfy.server import WorkflowError, node
+from tools.comfy.server import node
 
 WARM_UP = 1
 
@@ -122,5 +120,5 @@ def test_a_model_with_speed_up_is_judged_against_your_own_render_on_a_seed_not_l
     report = Result(server, workflow).text("report")
     assert "Speed Up was left out" in report and passes(report) == [24, 10, 40]
     del workflow["sample"]["inputs"]["vae"]
-    with pytest.raises(WorkflowError, match="Link a VAE"):
-        server.run(workflow)
+    outputs = Result(server, workflow).outputs
+    assert "report" in outputs and not outputs.get("sheet")
