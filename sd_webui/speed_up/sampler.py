@@ -26,15 +26,26 @@ def speed_up_sampler(p: Any, pace: Pace) -> None:
     # The host reads the signature, to know what to pass.
     @functools.wraps(usual)
     def function(denoiser: Any, x: Tensor, **named: Any) -> Tensor:
+        lines: list[str] = []
+
+        def tell(line: str, is_warning: bool) -> None:
+            lines.append(line)
+            host.log(_titled(p, line))
+
         try:
-            run = describe_pass(denoiser, x, named, lambda line, _: say(p, line))
+            run = describe_pass(denoiser, x, named, tell)
             job = Pass(usual, denoiser, x, named, run)
         except Exception as error:
             if is_out_of_memory(error):
                 raise
             say(p, f"Unchanged, because the job could not be read ({error!r}).")
             return usual(denoiser, x, **named)
-        return sped_up(pace, job.render)
+        result = sped_up(pace, job.render)
+        # A comment cannot be taken back, and only the last line is true of the finished image.
+        if lines:
+            host.comment(p, _titled(p, lines[-1]))
+            infotext.record_result(p, lines[-1])
+        return result
 
     vars(function)["is_sped_up"] = True
     sampler.func = function
@@ -42,5 +53,9 @@ def speed_up_sampler(p: Any, pace: Pace) -> None:
 
 
 def say(p: Any, line: str) -> None:
-    host.note(p, f"Speed Up{' in hires fix' * p.is_hr_pass}: {line}")
+    host.note(p, _titled(p, line))
     infotext.record_result(p, line)
+
+
+def _titled(p: Any, line: str) -> str:
+    return f"Speed Up{' in hires fix' * p.is_hr_pass}: {line}"

@@ -37,10 +37,11 @@ def test_two_images_teach_it_and_the_third_takes_half_the_calls(webui):
         assert torch.equal(image, ordinary) == (seed < 3) and distance(image, ordinary) < 0.02
         assert webui.steps_shown == list(range(20))
         lines.append(webui.infotext["Speed Up result"])
+        assert webui.notes == f"Optimized Sigmas: Speed Up: {lines[-1]}"
         calls.append(len(webui.calls))
     assert calls == [20, 30, 10]
     assert lines[0].startswith("Learning, 1 of 2") and lines[1].startswith("Learnt")
-    assert webui.notes == f"Optimized Sigmas: Speed Up: {lines[2]}" and "10 of 20 calls" in lines[2]
+    assert "10 of 20 calls" in lines[2]
 
 
 @pytest.mark.parametrize(
@@ -136,10 +137,23 @@ def test_interrupt_loses_no_earlier_lesson_and_in_the_try_out_not_the_image(forg
     forge.generate(seed=1, **job | ON)
     forge.interrupt_after = call
     assert torch.equal(forge.generate(seed=2, **job | ON), ordinary) == (call > 20)
-    assert len(forge.calls) == call
+    assert len(forge.calls) == call and not forge.notes and "Speed Up result" not in forge.infotext
     forge.interrupt_after = None
     forge.generate(seed=3, **job | ON)
     assert "Learnt" in forge.notes
+
+
+def test_a_shortcut_that_is_given_up_leaves_no_claim_under_the_image(forge):
+    learn(forge)
+    answers = []
+
+    def step_cache(predict):
+        answers.append(answers[-1] if len(answers) % 2 else predict())
+        return answers[-1]
+
+    forge.options["model_function_wrapper"] = step_cache
+    forge.generate(**EULER | ON)
+    assert "step cache" in forge.notes and "of 20 calls" not in forge.notes
 
 
 @pytest.mark.parametrize(
