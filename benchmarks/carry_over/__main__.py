@@ -119,7 +119,7 @@ def main() -> None:
     if parser.parse_args().tuning:
         print(f"Set MOST_DRIFT between the alarms of {DISTILLING} and those of the rest.")
         print(carry_over(measured(TUNING, _TUNING_SEEDS), _LIMITS), flush=True)
-        print(f"\nSet NEAR_ENDS where this reaches 1.\n{moved(TUNING)}")
+        print(f"\nKeep NEAR_ENDS well inside the ratios under 1.\n{moved(TUNING)}")
     else:
         publish({"carry_over": carry_over(measured(REPORTED, SEEDS), [MOST_DRIFT])}, to_docs=True)
 

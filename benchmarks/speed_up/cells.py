@@ -48,14 +48,11 @@ class _Undecoded(Subject):
 
 @dataclass(frozen=True)
 class Cell:
-    """A costly cell has a cheap `stand_in`, on which the peers' settings are searched."""
-
     recipe: Recipe
     cfg: float
     pair: str
     seeds: range = SEEDS
     size: float = 1.0
-    stand_in: Cell | None = None
 
     @property
     def steps(self) -> int:

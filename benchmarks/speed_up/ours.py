@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import shutil
 from collections.abc import Sequence
@@ -93,6 +94,7 @@ class Learner:
 
 def _patched(cell: Cell, calls: int) -> Any:
     comfy()
+    logging.getLogger("optimized_sigmas").setLevel(logging.ERROR)  # typed calls draw warnings
     node = import_module("optimized_sigmas.nodes.speed_up").SpeedUp()
     return node.patch(cell.subject.patcher, DEFAULT_SPEED, calls)[0]
 

@@ -153,7 +153,7 @@ def _finalists(cell: Cell, peer: str, counts: Sequence[int]) -> list[Setting]:
 
 
 def curve(cell: Cell, peer: str, counts: Sequence[int]) -> list[Point]:
-    points = [_point(cell, each) for each in _finalists(cell.stand_in or cell, peer, counts)]
+    points = [_point(cell, each) for each in _finalists(cell, peer, counts)]
     return sorted(points, key=lambda point: point.calls)
 
 

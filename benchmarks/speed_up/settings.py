@@ -13,10 +13,10 @@ _SHIFT_12 = Cell(replace(GUIDANCE_DISTILLED, shift=12.0), 1, "res_multistep/simp
 _DISTILLED = Cell(STEP_DISTILLED, 1, "euler/simple")
 _GUIDED_EPS, _GUIDED_V = Cell(_EPS, 7, "euler/normal"), Cell(_V, 5, "dpmpp_2m/normal")
 _GUIDED_FLOW, _SCENES = Cell(_FLOW, 4.5, "euler/simple"), Cell(SCENES, 3.5, "uni_pc/simple")
-_REAL = Cell(PUBLISHED, 1, "euler/normal", SEEDS[:3], stand_in=Cell(_EPS, 1, "euler/normal"))
-_VIDEO = Cell(VIDEO, 1, "euler/simple", SEEDS[:4])
+_REAL = Cell(PUBLISHED, 1, "euler/normal", SEEDS[:6])
+_VIDEO = Cell(VIDEO, 1, "euler/simple", SEEDS[:6])
 
-_COUNTS = (4, 7, 10)
+_COUNTS = (4, 5, 7, 10)
 CURVES = {
     **dict.fromkeys((_SHIFT_3, _SHIFT_12, _GUIDED_EPS, _GUIDED_V, _GUIDED_FLOW, _SCENES), _COUNTS),
     _DISTILLED: (4, 5, 6),

@@ -76,7 +76,7 @@ def main() -> None:
     shortfall = np.percentile([each.real / each.stated for each in before], [10, 50, 90])
     print(f"Real error over stated, at 10, 50 and 90% (OPTIMISM sets it): {ratios(shortfall)}")
     decibels = (f"{_least_psnr(calls, arguments.draws):.1f} at {calls}" for calls in range(4, 8))
-    print(f"The worst cell's dB (`fast` is the first to reach 30): {', '.join(decibels)} calls")
+    print(f"The worst cell's dB, which sets `fast`: {', '.join(decibels)} calls")
     for name in arguments.only:
         present = getattr(holders(name)[0], name)
         for value in (value for value in CANDIDATES[name] if value != present):

@@ -10,8 +10,9 @@ from typing import Any
 from ..checks import check_choice, check_integer
 from ..solvers.shortcut import Shortcut
 
-# Each speed makes this many calls for each square root of the sampler's own.
-SPEEDS = {"gentle": 3.0, "balanced": 2.2, "fast": 1.5}
+# Each speed makes this many calls for each square root of the sampler's own. `fast` has one
+# more than every tuning model needs for 30 dB; benchmarks/tuning/speed_up.py prints that.
+SPEEDS = {"gentle": 3.0, "balanced": 2.2, "fast": 1.3}
 DEFAULT_SPEED = "balanced"
 # With fewer calls there is none to spare, and with more the records would grow too large.
 FEWEST_CALLS, MOST_CALLS = 4, 160
