@@ -56,7 +56,8 @@ def show(status: str = "") -> View:
     choices = gr.update(choices=[f"{entry} ({entry.id})" for entry in entries], value=None)
     counts = (counted(sum(entry.kind == kind for entry in entries), kind) for kind in KINDS)
     summary = f"{' and '.join(counts)}. The sampler Calibrated and Speed Up make and use them."
-    return rows, choices, status or summary
+    # With no row, Gradio drops a column and pushes the buttons off the screen.
+    return rows or [[""] * len(_HEADERS)], choices, status or summary
 
 
 def _change(action: Callable[[Cache, str], Entry], done: str, choice: str | None) -> View:

@@ -34,6 +34,13 @@ def test_remove_takes_the_chosen_one_only(page, forge):
     assert len(forge.calls) > 4
 
 
+def test_an_empty_table_keeps_a_blank_row(page):
+    act(page, "remove")
+    act(page, "remove")
+    assert page["table"].value == [[""] * len(page["table"].headers)]
+    assert not page["chosen"].choices
+
+
 def test_calibrate_again_acts_on_the_next_image_only(page, forge):
     act(page, "redo")
     assert "to be done again" in page["table"].value[0][5]
