@@ -29,7 +29,7 @@ class SpeedUpSection(scripts.Script):
 
     def ui(self, is_img2img: bool) -> list[Any]:
         counts = ", ".join(f"{name} {Pace(speed=name).wanted(20)}" for name in SPEEDS)
-        with gr.Accordion(TITLE, open=False, elem_id=self.elem_id("section")), gr.Row():
+        with gr.Accordion(TITLE, open=False, elem_id=self.elem_id("section")):
             speed = gr.Radio(
                 _CHOICES,
                 value=OFF,
