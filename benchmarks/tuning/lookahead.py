@@ -69,10 +69,10 @@ def moved(constants: Constants, change: Constants, share: float) -> Constants:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--updates", type=int, default=400)
-    parser.add_argument("--rate", type=float, default=2.0)
+    parser.add_argument("--updates", type=int, default=1500)
+    parser.add_argument("--rate", type=float, default=0.8)
     parser.add_argument("--from-zero", action="store_true", help="start with no look-ahead")
-    parser.add_argument("--cases", type=int, default=24, help="for the closing comparison")
+    parser.add_argument("--cases", type=int, default=48, help="for the closing comparison")
     arguments, chance = parser.parse_args(), np.random.default_rng(0)
     torch.set_num_threads(1)
     books = tuning_books(SEEDS)

@@ -23,9 +23,10 @@ from .calibration import changed, holders
 
 CANDIDATES: dict[str, tuple[Any, ...]] = {
     "PULL": (0.003, 0.01, 0.03),
-    "DOUBT": (0.0, 0.4, 0.8),
+    "DOUBT": (0.2, 0.4, 0.8),
+    "NOISY_DOUBT": (0.0, 0.2, 0.4),
     "PATH_CARRY": (0.5, 1.0, 1.5),
-    "PATH_SENSITIVITY": (2.0, 8.0, 24.0),
+    "PATH_SENSITIVITY": (4.0, 12.0, 36.0),
 }
 _EPS, _V, _FLOW = (RECIPES[f"tuning-{name}"] for name in ("eps", "v", "flow"))
 _SHIFT_3, _SHIFT_12 = (replace(_FLOW, shift=shift) for shift in (3.0, 12.0))
@@ -44,6 +45,8 @@ CELLS = [
         (_EPS, 7, "euler_ancestral/normal"),
         (_EPS, 7, "dpmpp_2m_sde/karras"),
         (_SHIFT_3, 1, "er_sde/simple"),
+        (_SHIFT_3, 1, "euler_ancestral/simple"),
+        (_EPS, 1, "dpmpp_2m_sde/normal"),
     )
 ]
 

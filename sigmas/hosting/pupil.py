@@ -43,7 +43,7 @@ class Pupil:
 
     def study(self, pace: Pace, rerun: Rerun) -> SpeedUp | int:
         """What it has learnt, or else the number of noises that it has seen."""
-        run, probe = self.run, self.run.latent.probe
+        run, probe = self.run, self.run.latent.solid_probe
         cache, setting = run.host.cache, run.setting
         *others, last = (Lesson.of(self.path, probe, row) for row in range(probe.row_count))
         keep_lesson(cache, setting, last)
@@ -70,7 +70,7 @@ class Pupil:
 
     def _try(self, shortcut: Shortcut, rerun: Rerun) -> float | None:
         """The user has their image already, so nothing but Cancel may come of a failure here."""
-        probe, images = self.run.latent.probe, list[Spectrum]()
+        probe, images = self.run.latent.solid_probe, list[Spectrum]()
 
         status = f"Learning, 2 of 2. Trying the plan once, in {len(shortcut.kept)} more calls."
         self.run.host.tell(status, False)

@@ -56,7 +56,7 @@ class Recording:
 
     def __init__(self, sampling: Sampling, answer: Model) -> None:
         self.sampling, self._answer = sampling, answer
-        self.recorder: Recorder | None = Recorder(sampling.run.latent.probe)
+        self.recorder: Recorder | None = Recorder(sampling.run.latent.solid_probe)
         self.model, self.calls = StandIn(sampling.model, self._call), 0
 
     def path(self, result: Tensor) -> Path | None:

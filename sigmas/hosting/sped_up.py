@@ -141,7 +141,7 @@ class _Job:
     def _shortcut(
         self, sampling: Sampling, learnt: SpeedUp, rung: Rung, found: Found | None
     ) -> Tensor:
-        run, motion = sampling.run, Motion(sampling.run.latent.probe)
+        run, motion = sampling.run, Motion(sampling.run.latent.solid_probe)
 
         def after_call(prediction: Tensor) -> None:
             motion.note(prediction)
@@ -181,7 +181,7 @@ def _obstacle(run: Run) -> str | None:
             return "the sigmas do not fall"
         if mask is not None and not mask.any():
             return "the mask covers the whole latent"
-        _ = _topic(run), run.latent.probe
+        _ = _topic(run), run.latent.solid_probe
     except (ValueError, RuntimeError, ArithmeticError, IndexError) as error:
         return f"this run is not of a kind that it knows ({str(error).rstrip('.')})"
     return None
@@ -204,9 +204,11 @@ def _outlook(learnt: SpeedUp, rung: Rung | None, pace: Pace) -> str:
             else "fewer would change the image"
         )
         return f"{calls} of {calls} calls: {why}."
-    off = f"{100 * rung.error:.2g}%" if 0.001 <= rung.error < 1 else f"{rung.error:.1%}"
-    line = f"{rung.calls} of {calls} calls, about {off} off"
+    off = f"about {100 * rung.error:.2g}%" if rung.error < 0.995 else f"about {rung.error:.0%}"
+    line = f"{rung.calls} of {calls} calls, {'under 0.1%' if rung.error < 0.001 else off} off"
     line += "." if rung.is_measured else " (estimate)."
     if _is_off(rung):
         return f"{line} Expect a visibly different image."
-    return f"{line} Fewer would change the image." if rung.calls > wanted else line
+    if rung.calls <= wanted:
+        return line
+    return f"{line} {'It can make no fewer' if pace.calls else 'Fewer would change the image'}."

@@ -46,6 +46,12 @@ class Latent:
     def probe(self) -> Probe:
         return Probe(self.shape, self.parts, self.covering_mask)
 
+    @cached_property
+    def solid_probe(self) -> Probe:
+        """Counts a mask's faintest rim in full, for a fit that the mask does not fade out."""
+        mask = self.covering_mask
+        return Probe(self.shape, self.parts, None if mask is None else (mask > 0).float())
+
 
 class Probe:
     """Cosine transforms of tiles, spread over a batch's rows, channels, frames and area.

@@ -24,11 +24,12 @@ from ..solvers.shortcut import (
 )
 from .lesson import NOISE, Lesson, adds_noise, pooled
 
+# benchmarks/tuning/speed_up.py scores other values of these.
 # How hard weights are pulled towards a first-order step, in proportion to their misfit.
 PULL = 0.01
 # Off the path, a real model's answer also has a part that no weight can cancel, of this share.
-# benchmarks/tuning/speed_up.py scores other values of both.
-DOUBT = 0.4
+# It is less where the distance is mostly added noise.
+DOUBT, NOISY_DOUBT = 0.4, 0.2
 
 
 class ShortcutFit:
@@ -53,6 +54,7 @@ class ShortcutFit:
         self.unit_noises = self.noises / np.where(every < self.calls, self.sigmas, np.inf)[:, None]
         self.summed = self.unit_noises.cumsum(axis=0)
         self.adds_noise = adds_noise(self.rehearsal, lesson)
+        self.doubt = NOISY_DOUBT if self.adds_noise else DOUBT
 
     def errors(self, kept: np.ndarray) -> Floats:
         return self._run(kept)[0]
@@ -92,7 +94,7 @@ class ShortcutFit:
         recorded = self.predictions[call]
         prediction = self.rehearsal.predict(x, self.sigmas[call], self.states[call], recorded)
         answer = np.sqrt(np.square(prediction - recorded) @ self.in_band)
-        prediction[:, self.unknown[step % HISTORY]] += DOUBT * answer
+        prediction[:, self.unknown[step % HISTORY]] += self.doubt * answer
         return prediction
 
     def _set_noises(self, terms: Floats, here: np.ndarray, there: np.ndarray) -> None:

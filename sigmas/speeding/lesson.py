@@ -20,7 +20,7 @@ NOISE = 2
 _SAME_NOISE = 1e-2
 # A shortcut strays from its path only along the predictions, to which a model answers strongly.
 # benchmarks/tuning/speed_up.py scores other values.
-PATH_CARRY, PATH_SENSITIVITY = 1.0, 8.0
+PATH_CARRY, PATH_SENSITIVITY = 1.0, 12.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -170,7 +170,8 @@ def test_each_half_of_a_split_run_gets_a_plan(second_model):
     with guided_calls() as calls:
         found = in_halves(sped_up, 3)
     assert len(calls) == 6 + 6
-    assert max(map(error, found, in_halves(lambda g: g, 3))) < 0.1
+    image, preview = map(error, found, in_halves(lambda g: g, 3))
+    assert image < 0.04 and preview < 0.15
 
 
 def test_of_eight_typed_steps_and_then_three_only_the_eight_are_sped_up(said):

@@ -175,9 +175,7 @@ def test_a_range_that_simple_calls_in_is_never_stepped_over(host, step):
 
 @both_families
 @pytest.mark.parametrize("order", [1, -1], ids=["rising", "falling"])
-def test_a_grid_over_denoise_calibrates_twice_and_beats_the_free_pair(
-    host, schedule, order
-):
+def test_a_grid_over_denoise_calibrates_twice_and_beats_the_free_pair(host, schedule, order):
     host = host.but(schedule=schedule)
     image = host.mixture.solve(host.start(schedule.sigma_max, 9), schedule.sigma_max).float()
     ratios = []

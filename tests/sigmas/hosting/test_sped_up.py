@@ -52,18 +52,28 @@ def test_a_half_precision_latent_stays_one(host, dtype):
     assert distance(image, ordinary) < 0.05
 
 
-def test_where_the_image_would_change_it_makes_more_calls_unless_they_are_typed(host):
-    def jumpy(host, denoised):
-        sigma = host.runs[-1][1][-1]
-        generator = torch.Generator().manual_seed(round(sigma * 1e4) + host.seed)
-        return denoised + 5 * sigma * torch.randn(denoised.shape, generator=generator)
+def jumpy(host, denoised):
+    """Under a mask, only at its faint rim."""
+    sigma, where = host.runs[-1][1][-1], 1 if host.mask is None else host.mask < 1
+    generator = torch.Generator().manual_seed(round(sigma * 1e4) + host.seed)
+    return denoised + 5 * sigma * where * torch.randn(denoised.shape, generator=generator)
 
+
+@pytest.mark.parametrize("mask", [None, torch.tensor([1.0, 1e-4]).repeat(4)])
+def test_where_the_image_would_change_it_makes_more_calls_unless_they_are_typed(host, mask):
+    host = host.but(mask=mask)
     for seed in (1, 2, 3):
         (calls,) = costs(host.but(fault=jumpy, seed=seed), seed)
     assert calls > 10
     assert "would change the image" in host.told[-1]
     assert costs(host.but(fault=jumpy), 3, calls=4) == [4]
     assert "visibly different" in host.told[-1]
+
+
+def test_too_few_typed_calls_are_raised_and_that_is_said(host):
+    ranged = host.but(options={"windows": [(sigma, sigma) for sigma in host.run.levels[2:12:2]]})
+    assert costs(ranged, 1, 2, 3, calls=3)[-1] == 6
+    assert host.told[-1].endswith("It can make no fewer.")
 
 
 def test_it_is_listed_exported_imported_redone_and_removed(host, tmp_path, capsys):
