@@ -36,6 +36,12 @@ _SETTINGS = {
     # The canvas is drawn in software here, and would take the server's CPU.
     "LiteGraph.Canvas.MaximumFps": 2,
 }
+_DROP = """(bytes) => {
+    const dataTransfer = new DataTransfer()
+    dataTransfer.items.add(new File([new Uint8Array(bytes)], "shared.png", { type: "image/png" }))
+    const place = { clientX: 900, clientY: 500, bubbles: true, cancelable: true }
+    app.canvas.canvas.dispatchEvent(new DragEvent("drop", { dataTransfer, ...place }))
+}"""
 
 
 def find_chromium() -> str | None:
@@ -67,6 +73,12 @@ class Editor:
     def build(self, nodes: Workflow) -> None:
         """Opens nodes that are given in the API's format."""
         self.page.evaluate("async (nodes) => { await app.loadApiJson(nodes, 'built') }", nodes)
+
+    def drop(self, picture: Path) -> None:
+        """Drops a PNG on an empty canvas, and waits for its graph."""
+        self.page.evaluate("app.graph.clear()")
+        self.page.evaluate(_DROP, list(picture.read_bytes()))
+        self.page.wait_for_function("app.graph.extra.optimized_sigmas && app.graph.nodes.length")
 
     def prompt(self) -> Workflow:
         """The open workflow as the editor would send it: nodes by id, with inputs by name."""

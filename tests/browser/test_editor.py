@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+import shutil
 
 import av
 import numpy as np
@@ -211,6 +212,39 @@ def test_the_address_that_the_playground_prints_opens_a_graph_that_does_as_its_n
     for line in ("^Learning, 1 of 2", "^Learnt", "^10 of 20 calls"):
         check_is_a_picture(editor, output_of(editor, editor.run(), "Save"))
         expect(editor.page.get_by_text(re.compile(line))).to_be_visible()
+
+
+@pytest.mark.parametrize("made_in", ["the editor", "the API"])
+@pytest.mark.parametrize("sampler", ["calibrated", "euler"])
+def test_a_dropped_png_gives_its_pixels_whatever_is_stored(editor, sampler, made_in):
+    server = editor.server
+
+    def nodes(label, seed):
+        inputs = {"positive": ["1", 1], "negative": ["1", 2], "latent_image": ["1", 3]}
+        settings = {"seed": seed, "steps": 7, "cfg": 1.0, "scheduler": "simple", "denoise": 1.0}
+        return {
+            "1": node("BenchmarkModel", name="tuning-flow", label=label, batch=1),
+            "2": node("OptimizedSigmasSpeedUp", model=["1", 0], speed="fast", calls=4),
+            "3": node("KSampler", model=["2", 0], sampler_name=sampler, **inputs, **settings),
+            "4": node("VAEDecode", samples=["3", 0], vae=["1", 4]),
+            "5": node("SaveImage", images=["4", 0], filename_prefix="dropped"),
+        }
+
+    def pixels(output):
+        return server.images(output)[0].tobytes()
+
+    def learn_afresh(label):
+        shutil.rmtree(server.folder / "user" / "__optimized_sigmas", ignore_errors=True)
+        for seed in (1, 2):
+            server.run(nodes(label, seed))
+
+    learn_afresh(2)
+    editor.build(nodes(1, 3))
+    shared = (editor.run() if made_in == "the editor" else server.run(nodes(1, 3)))["5"]
+    learn_afresh(6)
+    assert pixels(server.run(nodes(1, 3))["5"]) != pixels(shared)
+    editor.drop(server.folder / "output" / shared["images"][0]["filename"])
+    assert pixels(editor.run()["5"]) == pixels(shared)
 
 
 def test_cancel_during_a_calibration_leaves_no_progress_on_the_node(editor):

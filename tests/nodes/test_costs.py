@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from benchmarks.models.zoo import RECIPES, load_unet
 from support.families import sd15
 from support.graphs import comfy, cost, extra, guided_calls, prompt, random, trained
 from support.patches import apg, lora
@@ -118,3 +119,17 @@ def test_long_runs_are_not_reused_under_a_patch_with_other_settings():
     apg(trained(), momentum=0.0).render(steps=3)
     assert cost(apg(trained(), momentum=0.0), steps=4) <= 20
     assert cost(apg(trained(), momentum=0.0, threshold=0.1), steps=5) > 40
+
+
+def test_a_lora_that_changes_how_the_model_moves_is_noticed_and_gets_its_own(caplog):
+    names = "tuning-flow", "tuning-flow-8-steps"
+    graph, (before, after) = trained(names[0], cfg=1.0), (load_unet(RECIPES[n]) for n in names)
+    weights = zip(before.named_parameters(), after.parameters(), strict=True)
+    changes = {f"diffusion_model.{name}": (new - old,) for (name, old), new in weights}
+    mild, strong = (graph.patched(lambda m, s=s: m.add_patches(changes, s)) for s in (0.5, 6))
+    image = graph.render(steps=8)
+    assert [cost(mild, steps=8, seed=seed) for seed in range(3)] == [8, 8, 8]
+    assert "behaves unlike" not in caplog.text
+    assert [cost(strong, steps=8) > 8 for _ in range(3)] == [False, True, False]
+    assert "gets its own calibration next time" in caplog.text
+    assert torch.equal(graph.render(steps=8), image)
