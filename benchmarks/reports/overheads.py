@@ -66,7 +66,8 @@ def render(
     seed: int = 0,
 ) -> None:
     prompts = ([[torch.full((1, 1, 1), value), {}]] for value in (1.0, 0.0))
-    latent = {"samples": torch.zeros(1, *shape)}
+    # ComfyUI would cut an empty latent to the model's four channels.
+    latent = {"samples": torch.full((1, *shape), 1e-6)}
     settings = seed, steps, 3.0, sampler, scheduler
     nodes_with_pack().KSampler().sample(model, *settings, *prompts, latent)
 

@@ -73,7 +73,7 @@ def closeness() -> str:
         panel.axhline(DECIBELS, color="#555555", lw=0.8, ls=":")
         panel.set_title(cell.name.replace(", cfg", "\ncfg"), size=10)
         panel.set_xticks(counts, [f"{calls}\n{cell.steps / calls:.1f}×" for calls in counts])
-        panel.set(xlim=(counts[0] - 0.5, counts[-1] + 0.5), ylim=(12, 62))
+        panel.set(xlim=(counts[0] - 0.5, counts[-1] + 0.5), ylim=(10, 65))
         panel.grid(alpha=0.25)
         ours, *peers = map(_calls_to_reach, curves.values())
         shown = (

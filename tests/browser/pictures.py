@@ -1,4 +1,4 @@
-"""Remakes the README's node pictures and the examples' thumbnails, from a real ComfyUI.
+"""Remakes the manual's node pictures and the examples' thumbnails, from a real ComfyUI.
 
 .venv/bin/python -m tests.browser.pictures
 """
@@ -54,40 +54,15 @@ PROMPTED = {"model": MODEL, "positive": POSITIVE, "negative": NEGATIVE}
 SOURCES = {
     "1": node("BenchmarkModel", name="cifar-eps", label=7, batch=1),
     "2": node("CFGGuider", **PROMPTED, cfg=3.0),
-    "3": node("OptimizedSigmas", model=MODEL, steps=8),
-    "4": node("BasicScheduler", model=MODEL, scheduler="karras", steps=8),
 }
 
 NODE_PICTURES: dict[str, tuple[Workflow, Layout]] = {
-    "optimized": (
-        {
-            "5": node("OptimizedSampler"),
-            "6": node("SamplerCustom", sampler=["5", 0], sigmas=["3", 0], cfg=5.0),
-        },
-        {"5": (0, 0, 270, 0), "3": (0, 170, 270, 0), "6": (350, 30, 280, 0)},
-    ),
-    "ksampler": (
-        {"5": node("KSampler", steps=8, cfg=8.0, sampler_name="calibrated", scheduler="normal")},
-        {"5": (0, 0, 300, 0)},
-    ),
     "calibrate": (
         {
             "5": node("OptimizedSigmasCalibrate", guider=["2", 0], latent=LATENT, steps=8),
             "6": node("PreviewAny", source=["5", 2]),
         },
         {"5": (0, 0, 290, 0), "6": (350, 0, 640, 240)},
-    ),
-    "plot": (
-        {
-            "5": node(
-                "OptimizedSigmasPlot",
-                sigmas=["3", 0],
-                sigmas_2=["4", 0],
-                axis="lambda",
-                labels="optimized, karras",
-            )
-        },
-        {"3": (0, 0, 280, 0), "4": (0, 210, 280, 0), "5": (350, 0, 560, 540)},
     ),
 }
 
