@@ -6,10 +6,13 @@ import torch
 from benchmarks.models.subject import Subject
 from benchmarks.models.zoo import RECIPES
 from benchmarks.peers.caches import Cached
+from benchmarks.peers.spectrum import Chebyshev
 from benchmarks.peers.stock import stock_method
 from benchmarks.peers.taylorseer import Forecaster
 from benchmarks.peers.tournament import unbeaten
 from benchmarks.reports.curves import passes_to_reach
+from benchmarks.speed_up.cells import Cell
+from benchmarks.speed_up.peers import SPECTRUM, Forecast
 
 SUBJECT = Subject(RECIPES["tuning-flow"], 3)
 SEEDS = [1, 2]
@@ -62,3 +65,20 @@ def test_passes_are_interpolated_on_a_power_law_and_never_extrapolated():
     assert passes_to_reach(curve, 1) == pytest.approx(8)
     assert passes_to_reach(curve, 9) == pytest.approx(4)
     assert passes_to_reach(curve, 0.2) == float("inf")
+
+
+def test_the_chebyshev_forecast_follows_a_parabola_better_than_a_line_does():
+    parabola = torch.linspace(-1, 1, 20)[:, None] ** 2
+    curved, line = Chebyshev(20, 2, blend=1.0), Chebyshev(20, 2, blend=0.0)
+    for step in range(0, 16, 3):
+        curved.note(step, parabola[step]), line.note(step, parabola[step])
+    assert abs(curved.at(19) - 1) < abs(line.at(19) - 1)
+
+
+@pytest.mark.parametrize("tail", [0, 1])
+@pytest.mark.parametrize("calls", [4, 7, 20])
+def test_a_forecast_makes_its_calls_and_with_all_of_them_is_the_ordinary_render(calls, tail):
+    cell, peer = Cell(SUBJECT.recipe, 3, "euler/simple"), Forecast(SPECTRUM, calls, tail=tail)
+    passes, latents = passes_and_images(lambda: peer.render(cell, SEEDS))
+    assert passes == 2 * calls
+    assert torch.equal(latents, cell.subject.render(*cell.method(SEEDS), SEEDS)) == (calls == 20)

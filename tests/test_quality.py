@@ -21,9 +21,11 @@ from benchmarks.models.zoo import (
 )
 from benchmarks.ours import calibrate_on, optimized_method
 from benchmarks.peers.stock import default_pair, stock_method
+from benchmarks.tuning import speed_up
 from benchmarks.tuning.calibration import CANDIDATES, holders
 from tools.hosts import ROOT
 
+SWEPT = CANDIDATES | speed_up.CANDIDATES
 SEEDS = range(9000, 9018)
 each_model = pytest.mark.parametrize(
     "subject", [Subject(r, 3) for r in REPORTED[:3]], ids=lambda s: s.recipe.name
@@ -92,9 +94,9 @@ def test_the_tools_import_nothing_from_the_benchmarks():
                 assert "benchmarks" not in ast.unparse(statement), path
 
 
-@pytest.mark.parametrize("name", CANDIDATES)
+@pytest.mark.parametrize("name", SWEPT)
 def test_the_sweep_finds_each_constant_and_tries_its_present_value(name):
-    assert getattr(holders(name)[0], name) in CANDIDATES[name]
+    assert getattr(holders(name)[0], name) in SWEPT[name]
 
 
 def test_the_frechet_distance_is_the_textbooks():

@@ -15,7 +15,7 @@ SPEED_UP = "OptimizedSigmasSpeedUp"
 CACHES = ("EasyCache", "LazyCache")
 # The nodes' default, and one that skips far more.
 THRESHOLDS = (0.2, 0.6)
-# ComfyUI's default, and the pairs that came closest most often in docs/benchmarks.md.
+# ComfyUI's default, and pairs that do well on the benchmark models.
 STOCK_PAIRS = ("euler/simple", "dpmpp_2m/karras", "uni_pc/exponential", "ipndm/karras")
 FLOW_PAIRS = ("euler/simple", "dpmpp_2m/simple", "ipndm/beta", "res_multistep/beta")
 

@@ -2,7 +2,8 @@
 
 On a long step, the most useful prediction is that of a state a little further along the path. So
 the model is shown the fitted state moved that way, and the next step's weights take the move back.
-The constants come from training whole runs by gradient on the tuning models.
+The constants come from training whole runs on the tuning models. From zero, the script
+benchmarks/tuning/lookahead.py finds others whose error is within 3% of theirs.
 """
 
 from __future__ import annotations
