@@ -51,7 +51,7 @@ def _row(shape: tuple[int, ...], steps: int) -> list[str]:
         watched = seconds(partial(run, ours, 1))
         record = sum(path.stat().st_size for path in folder.glob("paths/*"))
         fitted = seconds(partial(run, ours, 2)) - watched
-        sped_up, as_few = medians(partial(run, ours), partial(run, plain, steps=calls), runs=9)
+        sped_up, as_few = medians(partial(run, ours), partial(run, plain, steps=calls), runs=25)
     return [
         f"{'×'.join(map(str, shape))}, {steps} steps",
         f"{(sped_up - as_few) / calls * 1e3:.1f} ms",
