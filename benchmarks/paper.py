@@ -69,7 +69,7 @@ def report() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--images", type=int, default=30, help="render until there are this many")
+    parser.add_argument("--images", type=int, default=54, help="render until there are this many")
     wanted = max(parser.parse_args().images, 1)
     torch.set_num_threads(1)
     for done in trange(0, wanted, AT_ONCE, unit_scale=AT_ONCE, unit="image"):
