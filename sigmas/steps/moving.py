@@ -18,7 +18,7 @@ from .windows import Windows
 # In λ. Within this of its own ends a solver keeps its calls, and only bridges the gap.
 BRIDGED = 0.1
 # A fit survives a call's move into a range while no step's length in λ changes by more than this
-# ratio. benchmarks/carry_over measures what moving costs.
+# ratio.
 _MOST_STRAIN = 1.35
 # What a fit had learnt fades as an end moves by this much in λ.
 _FADE = 1.3
