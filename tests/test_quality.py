@@ -22,7 +22,8 @@ from benchmarks.models.zoo import (
 from benchmarks.ours import calibrate_on, optimized_method
 from benchmarks.peers.stock import default_pair, stock_method
 from benchmarks.tuning import speed_up
-from benchmarks.tuning.calibration import CANDIDATES, holders
+from benchmarks.tuning.calibration import CANDIDATES
+from benchmarks.tuning.sweep import holders
 from tools.hosts import ROOT
 
 SWEPT = CANDIDATES | speed_up.CANDIDATES

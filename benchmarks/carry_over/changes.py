@@ -133,9 +133,9 @@ def _size(side: float) -> Callable[[Rig], Rig]:
     return lambda rig: rig.but(subject=replace(rig.subject, size=side))
 
 
-NONE, DISTILLING = "other prompts", "a step-distilling LoRA"
+DISTILLING = "a step-distilling LoRA"
 CHANGES: dict[str, Callable[[Rig], Rig]] = {
-    NONE: lambda rig: rig,
+    "other prompts": lambda rig: rig,
     "a style LoRA": _lora(_style),
     "a random LoRA": _lora(_random),
     "sharpening": lambda rig: rig.but(patch=_sharpened),
@@ -148,6 +148,5 @@ CHANGES: dict[str, Callable[[Rig], Rig]] = {
 
 
 def changes_for(subject: Subject) -> list[str]:
-    """Cfg 1 stands alone, and the transformer has one size."""
-    left_out = ["cfg"] * (subject.guidance == 1) + ["size"] * subject.recipe.worded
-    return [name for name in CHANGES if not any(word in name for word in left_out)]
+    """Cfg 1 stands alone."""
+    return [name for name in CHANGES if subject.guidance != 1 or "cfg" not in name]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -46,8 +46,7 @@ class Rig:
     patch: Patch | None = None
     denoise: float = 1.0
     originals: Tensor | None = None
-    windows: Sequence[hosting.Window] = ()
-    seeds: Sequence[int] = field(default=SEEDS)
+    seeds: Sequence[int] = SEEDS
 
     def but(self, **changes: Any) -> Rig:
         return replace(self, **changes)
@@ -74,13 +73,12 @@ class Rig:
                 can_split=cfg != 1 and not self.patch,
             ),
             wish=hosting.Wish(sampler=sampler),
-            windows=self.windows,
         )
 
     @torch.inference_mode()
-    def calibration(self, prompt: int = 0) -> hosting.Calibration:
+    def calibration(self) -> hosting.Calibration:
         def trial(asked: hosting.Trial) -> None:
-            asked.loop(self._model([prompt]), self._start([asked.seed], [prompt]), None)
+            asked.loop(self._model([0]), self._start([asked.seed], [0]), None)
 
         with TemporaryDirectory() as folder:
             calibration = hosting.decide(self.run(folder), trial).calibration
@@ -88,12 +86,12 @@ class Rig:
         return calibration
 
     @torch.inference_mode()
-    def shortcut(self, prompt: int = 0) -> Rung:
+    def shortcut(self) -> Rung:
         """What Speed Up learns from two renders of `euler`, for half the calls."""
         with TemporaryDirectory() as folder:
             run = self.run(folder, "euler")
             for seed in (1, 2):
-                sampling = self._sampling(run, self._model([prompt]), [seed], [prompt])
+                sampling = self._sampling(run, self._model([0]), [seed], [0])
                 hosting.sped_up(hosting.Pace(), lambda loop, _, each=sampling: loop(each))  # type: ignore[misc]
             (entry,) = hosting.list_stored(run.host.cache)
         rung: Rung = entry.learnt.rung(hosting.Pace(calls=self.steps // 2))
@@ -106,7 +104,7 @@ class Rig:
         return self.solved(hosting.free_solver(self.run()))
 
     def converged(self) -> Images:
-        return self.but(steps=_CONVERGED_STEPS, windows=()).free()
+        return self.but(steps=_CONVERGED_STEPS).free()
 
     def solved(self, solver: hosting.Solver) -> Images:
         predictions: list[Tensor] = []

@@ -19,7 +19,7 @@ from ..models.subject import Sampler, Subject
 from ..models.zoo import Recipe
 from ..peers.stock import stock_method
 
-# One for each prompt but the one that is learnt on.
+# One for each prompt but the first.
 SEEDS = range(1000, 1009)
 NOISY = ("euler_ancestral", "dpmpp_2m_sde", "er_sde")
 # The latents of these seeds.
@@ -52,7 +52,6 @@ class Cell:
     cfg: float
     pair: str
     seeds: range = SEEDS
-    size: float = 1.0
 
     @property
     def steps(self) -> int:
@@ -66,7 +65,7 @@ class Cell:
     @cached_property
     def subject(self) -> Subject:
         """Its renders are latents."""
-        return _Undecoded(self.recipe, self.cfg, self.size)
+        return _Undecoded(self.recipe, self.cfg)
 
     def method(
         self, seeds: Sequence[int], pair: str | None = None, steps: int | None = None
@@ -122,7 +121,7 @@ class Cell:
 
     @property
     def _key(self) -> str:
-        return f"cfg {self.cfg:g} size {self.size:g} {self.pair}"
+        return f"cfg {self.cfg:g} {self.pair}"
 
 
 def point_from(values: Sequence[float]) -> Point:

@@ -1,4 +1,4 @@
-"""The Speed Up node in ComfyUI: it learns on two noises of prompt 0, and renders other prompts."""
+"""The Speed Up node in ComfyUI: it learns on two noises of one prompt, and renders other noises."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ from tools.comfy.in_process import comfy, empty_cache
 from ..judges.scorebook import SCORES, core_version
 from .cells import Cell, Point, point_from
 
+_LEARNT = SCORES / "speed-up" / "learnt"
 _ROOMS = ("solvers", "learning", "speeding")
 
 
@@ -44,11 +45,9 @@ class Learner:
     cell: Cell
     draw: int = 0
     variant: str = ""
-    root: Path = SCORES / "speed-up" / "learnt"
 
-    def outcome(self, calls: int, cell: Cell | None = None) -> Outcome:
-        """On another `cell` than its own, if one is given."""
-        cell = cell or self.cell
+    def outcome(self, calls: int) -> Outcome:
+        cell = self.cell
 
         def work() -> tuple[tuple[float, ...], float]:
             latents = []
@@ -72,12 +71,12 @@ class Learner:
 
     @property
     def _name(self) -> str:
-        cell = f"{self.cell.name}, size {self.cell.size:g}".replace("/", " ")
+        cell = self.cell.name.replace("/", " ")
         return f"{core_version(_ROOMS)} {cell}, draw {self.draw} {self.variant}".strip()
 
     @torch.inference_mode()
     def _learnt(self) -> Path:
-        folder, subject = self.root / self._name, self.cell.subject
+        folder, subject = _LEARNT / self._name, self.cell.subject
         if list_stored(Cache(folder)):
             return folder
         with mock.patch.dict(os.environ, OPTIMIZED_SIGMAS_CACHE=str(folder)):

@@ -1,4 +1,4 @@
-"""The cells that are reported on, with the targets that they are held to."""
+"""The cells that are reported on."""
 
 from __future__ import annotations
 
@@ -27,35 +27,27 @@ CURVES = {
 
 @dataclass(frozen=True)
 class Target:
-    """The most that the geometric mean, and the worst cell, may have of the best peer's error."""
+    """A row of the table: its cells, each with its numbers of calls."""
 
     name: str
-    mean: float
-    worst: float
     cells: dict[Cell, tuple[int, ...]]
 
 
 TARGETS = (
     Target(
         "flow at cfg 1, and distilled",
-        0.4,
-        0.7,
         dict.fromkeys((_SHIFT_3, _SHIFT_12), (7, 10))
         | dict.fromkeys((_DISTILLED, replace(_DISTILLED, pair="res_multistep/simple")), (5, 6)),
     ),
     Target(
         "cfg 3.5 to 7",
-        0.75,
-        1.0,
         dict.fromkeys(
             (_GUIDED_EPS, Cell(_EPS, 7, "dpmpp_2m/karras"), _GUIDED_V, _GUIDED_FLOW, _SCENES), (10,)
         ),
     ),
-    Target("the real checkpoint", 0.7, float("inf"), {_REAL: (10,)}),
+    Target("the real checkpoint", {_REAL: (10,)}),
     Target(
         "samplers that add noise",
-        1.0,
-        1.15,
         dict.fromkeys(
             (
                 Cell(_EPS, 7, "euler_ancestral/normal"),

@@ -7,13 +7,10 @@ Take a value whose row is clearly under 1, and run again until there is none.
 from __future__ import annotations
 
 import argparse
-import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
@@ -21,8 +18,8 @@ import torch
 from ..ours import Fitting
 from ..reports.cells import Cell
 from ..reports.partial_runs import INPAINTING, against_free_pair
-from ..reports.tables import geometric_mean, ratios
 from .books import tuning_books
+from .sweep import sweep
 
 CANDIDATES: dict[str, tuple[Any, ...]] = {
     "BETA": (0.15, 0.35, 0.55),
@@ -42,23 +39,7 @@ CANDIDATES: dict[str, tuple[Any, ...]] = {
 SEEDS, GUIDANCES, STEPS = 18, (1, 5), (4, 6, 12)
 
 
-def holders(name: str) -> list[Any]:
-    """The core's modules that define the constant, or import it."""
-    core = (
-        module for key, module in sys.modules.items() if key.startswith("optimized_sigmas.sigmas.")
-    )
-    return [module for module in core if name in vars(module)]
-
-
-@contextmanager
-def changed(name: str, value: Any) -> Iterator[None]:
-    with ExitStack() as stack:
-        for module in holders(name):
-            stack.enter_context(mock.patch.object(module, name, value))
-        yield
-
-
-def errors(cells: list[Cell], masked: bool, variant: str, draws: int) -> np.ndarray:
+def errors(cells: list[Cell], masked: bool, draws: int, variant: str) -> np.ndarray:
     if masked:
         return np.array([against_free_pair(cell, variant)[INPAINTING][:2] for cell in cells])
     found = []
@@ -76,14 +57,7 @@ def main() -> None:
     torch.set_num_threads(1)
     cells = [Cell(*each) for each in product(tuning_books(SEEDS), GUIDANCES)]
     for name in arguments.only:
-        present, masked = getattr(holders(name)[0], name), "MASKED" in name
-        before = errors(cells, masked, "", arguments.draws)
-        for value in CANDIDATES[name]:
-            if value != present:
-                with changed(name, value):
-                    after = errors(cells, masked, f"{name} = {value}", arguments.draws)
-                found = ratios(geometric_mean(after / before))
-                print(f"{name} = {value} in place of {present}: {found}", flush=True)
+        sweep(name, CANDIDATES[name], partial(errors, cells, "MASKED" in name, arguments.draws))
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -15,11 +16,11 @@ import numpy as np
 import torch
 
 from ..models.zoo import RECIPES, TUNING_DISTILLED
-from ..reports.tables import geometric_mean, ratios
+from ..reports.tables import ratios
 from ..speed_up.cells import NOISY, Cell
 from ..speed_up.ours import Learner, Outcome
 from .books import SEEDS
-from .calibration import changed, holders
+from .sweep import sweep
 
 CANDIDATES: dict[str, tuple[Any, ...]] = {
     "PULL": (0.003, 0.01, 0.03),
@@ -59,7 +60,8 @@ def outcomes(variant: str, draws: int) -> list[Outcome]:
     ]
 
 
-def _errors(found: list[Outcome]) -> np.ndarray:
+def _errors(draws: int, variant: str) -> np.ndarray:
+    found = outcomes(variant, draws)
     return np.array([(each.point.paired, each.point.perceptual) for each in found])
 
 
@@ -81,12 +83,7 @@ def main() -> None:
     decibels = (f"{_least_psnr(calls, arguments.draws):.1f} at {calls}" for calls in range(4, 8))
     print(f"The worst cell's dB, which sets `fast`: {', '.join(decibels)} calls")
     for name in arguments.only:
-        present = getattr(holders(name)[0], name)
-        for value in (value for value in CANDIDATES[name] if value != present):
-            with changed(name, value):
-                after = outcomes(f"{name} = {value}", arguments.draws)
-            found = ratios(geometric_mean(_errors(after) / _errors(before)))
-            print(f"{name} = {value} in place of {present}: {found}", flush=True)
+        sweep(name, CANDIDATES[name], partial(_errors, arguments.draws))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from torch import Tensor
@@ -54,7 +55,8 @@ class Pupil:
         lessons = [*by_noise.values(), last][-_MOST_LESSONS:]
         if len(lessons) < LESSONS_NEEDED:
             return len(lessons)
-        learnt = learn(lessons, run.schedule.flow, run.windows, pace, lambda s: self._try(s, rerun))
+        try_out = partial(self._try, last, rerun)
+        learnt = learn(lessons, run.schedule.flow, run.windows, pace, try_out)
         learnt = store(cache, setting, learnt, self.replacing)
         forget_lessons(cache, setting, [key for key, _ in stored])
         return learnt
@@ -68,7 +70,7 @@ class Pupil:
         motions = (each.motion(range(own.calls)).tolist() for each in (lesson, own))
         return drift(*motions) <= MOST_DRIFT
 
-    def _try(self, shortcut: Shortcut, rerun: Rerun) -> float | None:
+    def _try(self, lesson: Lesson, rerun: Rerun, shortcut: Shortcut) -> float | None:
         """The user has their image already, so nothing but Cancel may come of a failure here."""
         probe, images = self.run.latent.solid_probe, list[Spectrum]()
 
@@ -92,5 +94,5 @@ class Pupil:
         if len(images) != 1 or not np.isfinite(images[0]).all():
             return None
         row = probe.row_count - 1
-        weights = image_weights(Lesson.of(self.path, probe, row), self.run.schedule.flow)
+        weights = image_weights(lesson, self.run.schedule.flow)
         return distance(images[0], self.path.probes[STATE, -1], weights, probe, row)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -55,10 +56,17 @@ class Rehearsal:
         weighted = terms * self.bands.weights(sigmas)[:, None, self.band_of]
         return weighted @ weighted.swapaxes(1, 2)
 
+    def band_norms(self, vectors: Floats) -> Floats:
+        """(runs tried, bands)."""
+        return np.sqrt(vectors**2 @ self._in_band)
+
     def band_errors(self, misfit: Floats, sigma: float) -> Floats:
         """(runs tried, bands). Their norm is the run's error."""
-        squares = misfit**2 @ np.eye(len(self.bands.power))[self.band_of]
-        return np.sqrt(squares) * self.bands.weights(sigma)
+        return self.band_norms(misfit) * self.bands.weights(sigma)
+
+    @cached_property
+    def _in_band(self) -> Floats:
+        return np.eye(len(self.bands.power))[self.band_of]
 
 
 def mixed(weights: Floats, terms: Floats | Sequence[Floats]) -> Floats:

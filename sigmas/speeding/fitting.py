@@ -44,7 +44,6 @@ class ShortcutFit:
         vectors = np.pad(known.vectors, [(0, 0), (0, len(unknown))])
         band_of = np.append(known.band_of, unknown % bands)
         self.rehearsal = replace(known, vectors=vectors, band_of=band_of)
-        self.in_band = np.eye(bands)[band_of]
         every = np.arange(self.calls + 1)
         self.states, self.predictions, self.noises = (
             vectors[lesson.index(vector, every)] for vector in (STATE, PREDICTION, NOISE)
@@ -93,7 +92,7 @@ class ShortcutFit:
     def _prediction(self, x: Floats, call: np.ndarray, step: int) -> Floats:
         recorded = self.predictions[call]
         prediction = self.rehearsal.predict(x, self.sigmas[call], self.states[call], recorded)
-        answer = np.sqrt(np.square(prediction - recorded) @ self.in_band)
+        answer = self.rehearsal.band_norms(prediction - recorded)
         prediction[:, self.unknown[step % HISTORY]] += self.doubt * answer
         return prediction
 
