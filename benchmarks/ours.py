@@ -19,7 +19,7 @@ from optimized_sigmas.sigmas import (
     sample_unipc,
 )
 
-from .judges.scorebook import FREE_ROOMS, Method, Point, Scorebook, core_version
+from .judges.scorebook import Method, Point, Scorebook, product_version
 from .models.subject import Sampler, Subject
 
 # No score is taken on these seeds, nor on those of later draws.
@@ -42,7 +42,7 @@ def robust_point(book: Scorebook, guidance: float, steps: int) -> Point:
     def render(subject: Subject, used: Sequence[int]) -> Tensor:
         return subject.render(*robust_method(subject, steps), used)
 
-    return book.point(guidance, f"{core_version(FREE_ROOMS)} robust at {steps}", render, dino=True)
+    return book.point(guidance, f"{product_version()} robust at {steps}", render, dino=True)
 
 
 def calibrate_on(
@@ -73,7 +73,7 @@ class Fitting:
                 fitted = calibrate_on(subject, self.steps, self.effort, self.draw)
             return calibration_to_text(fitted), sum(rows)
 
-        return book.remember(f"{core_version()} {self}", work)
+        return book.remember(f"{product_version()} {self}", work)
 
     def cost(self, book: Scorebook) -> int:
         """The passes that calibrating took, its check included."""
@@ -85,4 +85,6 @@ class Fitting:
         def render(subject: Subject, used: Sequence[int]) -> Tensor:
             return subject.render(calibration.sample, calibration.sigmas, used)
 
-        return book.point(self.guidance, f"{core_version()} {self}", render, dino=not self.variant)
+        return book.point(
+            self.guidance, f"{product_version()} {self}", render, dino=not self.variant
+        )

@@ -9,7 +9,7 @@ import scipy.linalg
 import torch
 
 from benchmarks.judges.metrics import Features, frechet_distance, score
-from benchmarks.judges.scorebook import Scorebook, converged_method
+from benchmarks.judges.scorebook import Scorebook, converged_method, product_version
 from benchmarks.models.subject import Subject
 from benchmarks.models.zoo import (
     GUIDANCE_DISTILLED,
@@ -116,6 +116,14 @@ def test_the_benchmark_resumes_after_an_interrupted_write(tmp_path):
         file.write('\n{"cut sh')
     Scorebook(REPORTED[0], tmp_path, SEEDS).remember("later", lambda: 2)
     assert Scorebook(REPORTED[0], tmp_path, SEEDS).entries == {"done": 1, "later": 2}
+
+
+@pytest.mark.parametrize("changed", ["sigmas/hosting/run.py", "nodes/identity/weights.py"])
+def test_our_cached_scores_do_not_outlive_a_change_to_the_product(changed, tmp_path):
+    for name in ("before", "after"):
+        (path := tmp_path / name / changed).parent.mkdir(parents=True)
+        path.write_text(name)
+    assert product_version(tmp_path / "before") != product_version(tmp_path / "after")
 
 
 def test_the_weights_stay_under_twenty_megabytes():

@@ -14,7 +14,7 @@ from optimized_sigmas.sigmas import Calibration
 from optimized_sigmas.sigmas.learning.check import MOST_DRIFT, drift
 from optimized_sigmas.sigmas.speeding.speed_up import Rung
 
-from ..judges.scorebook import SCORES, Scorebook, core_version
+from ..judges.scorebook import SCORES, Scorebook, product_version
 from ..models.subject import Subject
 from ..models.zoo import GUIDANCE_DISTILLED, RECIPES
 from ..reports.tables import geometric_mean, publish, ratios, table
@@ -73,7 +73,7 @@ def _measure(rig: Rig, change: str) -> Carried:
 
 def measured(subjects: Sequence[Subject], seeds: range) -> dict[str, list[Carried]]:
     found: dict[str, list[Carried]] = {change: [] for change in CHANGES}
-    version = core_version(("solvers", "steps", "learning", "calibrating", "speeding"))
+    version = product_version()
     for subject in subjects:
         book = Scorebook(subject.recipe, SCORES / "carry-over", seeds)
         rig = Rig(subject=subject, steps=CALIBRATED_STEPS, seeds=seeds)

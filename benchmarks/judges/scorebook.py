@@ -28,9 +28,6 @@ SCORES = ROOT / "output" / "benchmark"
 CONVERGED_STEPS = 100
 # The published checkpoint costs a hundred times as much a call.
 PUBLISHED_CONVERGED_STEPS = 60
-# The rooms of the core that the free pair's images depend on, and a calibration's.
-FREE_ROOMS = ("noise", "solvers", "steps")
-_CALIBRATED_ROOMS = (*FREE_ROOMS, "learning", "calibrating")
 Method = tuple[Sampler, Tensor]
 Render = Callable[[Subject, Sequence[int]], Tensor]
 
@@ -48,9 +45,12 @@ def _digest(paths: Iterable[Path]) -> str:
 
 
 @cache
-def core_version(rooms: tuple[str, ...] = _CALIBRATED_ROOMS) -> str:
-    """Part of the key of our own scores, so that a change to the core redoes those alone."""
-    return _digest(path for room in rooms for path in (ROOT / "sigmas" / room).glob("*.py"))
+def product_version(root: Path = ROOT) -> str:
+    """Returns a digest of the core and the nodes.
+
+    It is part of the key of our own scores, so any change redoes them, and the peers' stay.
+    """
+    return _digest(path for part in ("sigmas", "nodes") for path in (root / part).rglob("*.py"))
 
 
 def converged_method(subject: Subject, steps: int | None = None) -> Method:

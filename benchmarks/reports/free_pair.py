@@ -11,7 +11,7 @@ from torch import Tensor
 from optimized_sigmas.sigmas import optimize_sigmas
 from tools.comfy.in_process import comfy
 
-from ..judges.scorebook import FREE_ROOMS, core_version
+from ..judges.scorebook import product_version
 from ..models.subject import Subject
 from ..peers.tournament import stock_point
 from .cells import Cell
@@ -31,7 +31,7 @@ def _over_simple(cell: Cell, sampler: str, steps: int) -> np.ndarray:
         sigmas = torch.cat([sigmas[:steps], sigmas[-1:]])
         return subject.render(samplers.sampler_object(sampler).sampler_function, sigmas, seeds)
 
-    name = f"{core_version(FREE_ROOMS)} {sampler}/robust at {steps}"
+    name = f"{product_version()} {sampler}/robust at {steps}"
     simple = stock_point(cell.book, cell.guidance, f"{sampler}/simple", steps)
     return cell.book.point(cell.guidance, name, render).score.over(simple.score)[:2]
 

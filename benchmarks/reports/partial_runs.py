@@ -14,7 +14,7 @@ from torch import Tensor
 from tools.comfy.in_process import comfy, empty_cache, nodes_with_pack
 
 from ..judges.metrics import Features, Score, score
-from ..judges.scorebook import converged_method, core_version
+from ..judges.scorebook import converged_method, product_version
 from ..models.subject import Subject, unfitted_class
 from .cells import Cell
 from .tables import LEVEL, geometric_mean, ratios, table
@@ -98,7 +98,7 @@ def _ratios(cell: Cell) -> dict[str, list[float]]:
 
 def against_free_pair(cell: Cell, variant: str = "") -> dict[str, list[float]]:
     """`variant` names a patched constant, for the scores' key."""
-    key = f"{core_version()} partial runs at guidance {cell.guidance} {variant}"
+    key = f"{product_version()} partial runs at guidance {cell.guidance} {variant}"
     with empty_cache():
         return cell.book.remember(key, partial(_ratios, cell))
 

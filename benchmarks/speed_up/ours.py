@@ -22,11 +22,10 @@ from optimized_sigmas.sigmas.learning.check import distance
 from optimized_sigmas.sigmas.learning.probe import Probe
 from tools.comfy.in_process import comfy, empty_cache
 
-from ..judges.scorebook import SCORES, core_version
+from ..judges.scorebook import SCORES, product_version
 from .cells import Cell, Point, point_from
 
 _LEARNT = SCORES / "speed-up" / "learnt"
-_ROOMS = ("solvers", "learning", "speeding")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +71,7 @@ class Learner:
     @property
     def _name(self) -> str:
         cell = self.cell.name.replace("/", " ")
-        return f"{core_version(_ROOMS)} {cell}, draw {self.draw} {self.variant}".strip()
+        return f"{product_version()} {cell}, draw {self.draw} {self.variant}".strip()
 
     @torch.inference_mode()
     def _learnt(self) -> Path:

@@ -17,7 +17,7 @@ from torch import Tensor
 from optimized_sigmas.sigmas import sample_dpmpp, sample_scire, sample_unipc
 from optimized_sigmas.sigmas.noise import spacing
 
-from ..judges.scorebook import FREE_ROOMS, Scorebook, core_version
+from ..judges.scorebook import Scorebook, product_version
 from ..models.subject import Sampler, Subject
 from ..ours import optimized_method
 from ..peers.tournament import default_point
@@ -32,7 +32,7 @@ def _against_default(books: Books, name: str, steps: int, sampler: Sampler) -> l
     def render(subject: Subject, seeds: Sequence[int]) -> Tensor:
         return subject.render(*optimized_method(subject, steps, sampler), seeds)
 
-    key = f"{core_version(FREE_ROOMS)} {name} at {steps}"
+    key = f"{product_version()} {name} at {steps}"
     return [
         book.point(GUIDANCE, key, render).score.over(default_point(book, GUIDANCE, steps).score)
         for book in books
