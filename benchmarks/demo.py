@@ -18,6 +18,7 @@ from tools.checkpoint import DownloadError, download
 from tools.comfy.server import ComfyServer, node
 from tools.hosts import ROOT
 
+from .models.subject import FITTED_CLASS, unfitted_class
 from .models.zoo import PUBLISHED, RECIPES, Recipe
 
 EMBEDDED = "cifar-eps"
@@ -50,9 +51,11 @@ def rows_for(recipe: Recipe) -> list[Row]:
     ]
 
 
-def render(server: ComfyServer, recipe: Recipe, row: Row, seed: int) -> Image.Image:
+def render(server: ComfyServer, recipe: Recipe, row: Row, seed: int, label: int) -> Image.Image:
     """`calibrated` learns in its first render, on noises of its own, and reads the cache after."""
-    label, cfg = 0 if recipe.published else seed % 10, 1 if recipe.published or recipe.lesson else 3
+    # The checkpoint reads no prompt, and ComfyUI would load it again for each.
+    label = FITTED_CLASS if recipe.published else label
+    cfg = 1 if recipe.published or recipe.lesson else 3
     inputs = "model", "positive", "negative", "latent_image"
     links = {name: ["m", output] for output, name in enumerate(inputs)}
     links["model"] = ["s" if row.calls else "m", 0]
@@ -107,11 +110,12 @@ def main() -> None:
         server = ComfyServer(Path(folder))
         if recipe.published:  # large enough to use every core
             server.environment.clear()
+        learners = [row for row in rows if row.calls or row.sampler == "calibrated"]
         with server:
-            for seed, row in product(_LEARNT_SEEDS, (row for row in rows if row.calls)):
-                render(server, recipe, row, seed)
+            for seed, row in product(_LEARNT_SEEDS, learners):
+                render(server, recipe, row, seed, FITTED_CLASS)
             for seed, row in tqdm(list(product(range(_COLUMNS), rows)), unit="image"):
-                rows[row].append(render(server, recipe, row, seed))
+                rows[row].append(render(server, recipe, row, seed, unfitted_class(seed)))
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     sheet(rows).save(arguments.output)
     print(f"Wrote {arguments.output}")

@@ -20,7 +20,7 @@ from optimized_sigmas.sigmas import (
 )
 
 from .judges.scorebook import Method, Point, Scorebook, product_version
-from .models.subject import Sampler, Subject
+from .models.subject import FITTED_CLASS, Sampler, Subject
 
 # No score is taken on these seeds, nor on those of later draws.
 _FITTED_SEEDS = 16
@@ -50,7 +50,7 @@ def calibrate_on(
 ) -> Calibration:
     """On prompt 0 alone, at batch 1. Each draw has noises of its own."""
     noise = subject.start(range(draw * _FITTED_SEEDS, (draw + 1) * _FITTED_SEEDS))
-    model = subject.denoiser([0])
+    model = subject.denoiser([FITTED_CLASS])
     return calibrate(
         model, noise, subject.schedule, steps, effort=effort, guidance=subject.guidance
     )

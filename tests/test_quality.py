@@ -10,7 +10,7 @@ import torch
 
 from benchmarks.judges.metrics import Features, frechet_distance, score
 from benchmarks.judges.scorebook import Scorebook, converged_method, product_version
-from benchmarks.models.subject import Subject
+from benchmarks.models.subject import FITTED_CLASS, Subject, unfitted_class
 from benchmarks.models.zoo import (
     GUIDANCE_DISTILLED,
     RECIPES,
@@ -124,6 +124,13 @@ def test_our_cached_scores_do_not_outlive_a_change_to_the_product(changed, tmp_p
         (path := tmp_path / name / changed).parent.mkdir(parents=True)
         path.write_text(name)
     assert product_version(tmp_path / "before") != product_version(tmp_path / "after")
+
+
+@pytest.mark.parametrize("recipe", [REPORTED[0], VIDEO], ids=["classes", "words"])
+def test_no_scored_image_has_the_prompt_that_is_fitted_on(recipe):
+    fitted = recipe.context(torch.tensor([FITTED_CLASS]))[0]
+    scored = recipe.context(torch.tensor([unfitted_class(seed) for seed in SEEDS]))
+    assert not any(torch.equal(each, fitted) for each in scored)
 
 
 def test_the_weights_stay_under_twenty_megabytes():

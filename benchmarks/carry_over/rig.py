@@ -17,7 +17,7 @@ from optimized_sigmas.sigmas.learning.check import Motion
 from optimized_sigmas.sigmas.speeding.speed_up import Rung
 from tools.comfy.in_process import comfy
 
-from ..models.subject import Denoiser, Subject, unfitted_class
+from ..models.subject import FITTED_CLASS, Denoiser, Subject, unfitted_class
 
 # From the guided prediction and that of the positive prompt alone to the patched one.
 Patch = Callable[[Tensor, Tensor], Tensor]
@@ -78,7 +78,7 @@ class Rig:
     @torch.inference_mode()
     def calibration(self) -> hosting.Calibration:
         def trial(asked: hosting.Trial) -> None:
-            asked.loop(self._model([0]), self._start([asked.seed], [0]), None)
+            asked.loop(self._model([FITTED_CLASS]), self._start([asked.seed], [FITTED_CLASS]), None)
 
         with TemporaryDirectory() as folder:
             calibration = hosting.decide(self.run(folder), trial).calibration

@@ -26,6 +26,8 @@ _load_model = cache(load_model)
 _load_autoencoder = cache(load_autoencoder)
 # Keeps the activations in the processor's cache.
 ROWS_AT_ONCE = 15
+# The one prompt that anything is calibrated or learnt on. No scored image has it.
+FITTED_CLASS = 0
 
 
 @atexit.register
@@ -64,7 +66,7 @@ class Denoiser:
 
 
 def unfitted_class(seed: int) -> int:
-    """Calibrations are fitted on class 0, so scores use the other nine."""
+    """Returns the prompt of a scored image: one of the nine that are not `FITTED_CLASS`."""
     return 1 + seed % (CLASSES - 1)
 
 

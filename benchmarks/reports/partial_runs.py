@@ -15,7 +15,7 @@ from tools.comfy.in_process import comfy, empty_cache, nodes_with_pack
 
 from ..judges.metrics import Features, Score, score
 from ..judges.scorebook import converged_method, product_version
-from ..models.subject import Subject, unfitted_class
+from ..models.subject import FITTED_CLASS, Subject, unfitted_class
 from .cells import Cell
 from .tables import LEVEL, geometric_mean, ratios, table
 
@@ -67,7 +67,7 @@ class Batch:
 def _ratios(cell: Cell) -> dict[str, list[float]]:
     """For each case, the errors of `calibrated` over the free pair's."""
     subject, half = cell.subject, STEPS // 2
-    fitted = Batch(subject, [0], 0)
+    fitted = Batch(subject, [FITTED_CLASS], 0)
     scored = Batch(subject, [unfitted_class(n) for n in range(IMAGES)], 1000)
     fitted.sample(OURS, fitted.masked(), 0, STEPS)
     fitted.sample(OURS, fitted.sample(OURS, fitted.empty, 0, half), half, STEPS)

@@ -23,7 +23,7 @@ _COLOURS = ("#009e73", "#555555", "#e69f00", "#d55e00", "#0072b2", "#cc79a7")
 
 
 def _ours(cell: Cell, calls: int) -> Point:
-    """The mean over fits on different noises and prompts."""
+    """The mean over fits on different noises."""
     points = [Learner(cell, draw).outcome(calls).point for draw in range(DRAWS)]
     values = [(each.calls, each.paired, each.perceptual, each.psnr) for each in points]
     return point_from(np.mean(values, axis=0).tolist())

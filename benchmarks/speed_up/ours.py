@@ -23,6 +23,7 @@ from optimized_sigmas.sigmas.learning.probe import Probe
 from tools.comfy.in_process import comfy, empty_cache
 
 from ..judges.scorebook import SCORES, product_version
+from ..models.subject import FITTED_CLASS
 from .cells import Cell, Point, point_from
 
 _LEARNT = SCORES / "speed-up" / "learnt"
@@ -39,7 +40,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Learner:
-    """Each `draw` has noises and a prompt of its own. `variant` names a change of constants."""
+    """Each `draw` has noises of its own. `variant` names a change of constants."""
 
     cell: Cell
     draw: int = 0
@@ -83,7 +84,7 @@ class Learner:
                 sampler, sigmas = self.cell.method([seed])
                 noise, host = subject.noise([seed]), comfy()
                 run = subject.guidance, host.samplers.KSAMPLER(sampler), sigmas.clone()
-                prompts, patcher = subject.prompts([self.draw]), _patched(self.cell, 0)
+                prompts, patcher = subject.prompts([FITTED_CLASS]), _patched(self.cell, 0)
                 host.sample.sample_custom(
                     patcher, noise, *run, *prompts, 0 * noise, disable_pbar=True
                 )
