@@ -8,8 +8,8 @@ from pathlib import Path
 if __name__ == "__main__":
     if not __package__:
         # The folder may have any name, and its own folders must not pass for top-level packages.
-        root = Path(__file__).resolve().parent
-        sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() != root]
+        root = Path(__file__).absolute().parent
+        sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() != root.resolve()]
         spec = importlib.util.spec_from_file_location("optimized_sigmas", root / "__init__.py")
         assert spec is not None
         sys.modules[spec.name] = importlib.util.module_from_spec(spec)

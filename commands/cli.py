@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -37,13 +38,22 @@ from ..sigmas.hosting import (
     remove_stored,
     save_calibration,
 )
+from .installation import default_cache, pack_version
 from .measure import command as measuring
+from .mistaken_files import advice_on
 
 _OPTIONS = ("denoise", "preset", "p", "start", "polynomial", "objective", "min_step", "boundary")
 
 
 def _cache(arguments: argparse.Namespace) -> Cache:
-    return Cache(arguments.cache) if arguments.cache else Cache.locate()
+    return Cache(arguments.cache) if arguments.cache else default_cache()[0]
+
+
+def _named_cache(arguments: argparse.Namespace) -> Cache:
+    """Says which cache is in use, since each host has its own and scripts have another."""
+    cache, whose = (Cache(arguments.cache), "") if arguments.cache else default_cache()
+    print(f"Cache folder: {cache.folder}" + f" ({whose})" * bool(whose))
+    return cache
 
 
 def _optimized(arguments: argparse.Namespace) -> tuple[NoiseSchedule, torch.Tensor]:
@@ -67,32 +77,45 @@ def _plot(arguments: argparse.Namespace) -> None:
 
 
 def _list(arguments: argparse.Namespace) -> None:
-    cache = _cache(arguments)
-    print(f"Cache folder: {cache.folder}")
+    cache = _cache(arguments) if arguments.json else _named_cache(arguments)
     entries = list_stored(cache)
+    files = {file for kind in KINDS for file in cache.files(kind)}
+    unreadable = sorted(path.name for path in files - {entry.path for entry in entries})
+    sigmas = [
+        {"id": path.stem.split("-")[1][:10]} | {n: record.key.get(n) for n in ("steps", "denoise")}
+        for path, record in cache.records("sigmas").items()
+    ]
+    if arguments.json:
+        listed = {"learnt": list(map(_as_data, entries)), "sigmas": sigmas}
+        print(json.dumps({"folder": str(cache.folder), **listed, "unreadable": unreadable}))
+        return
     for entry in entries:
         print(f"{entry.id}  {entry.kind:<11}  {entry} ({entry.notes})")
-    unreadable = {file for kind in KINDS for file in cache.files(kind)} - {
-        entry.path for entry in entries
+    for name in unreadable:
+        print(f"{name} (cannot be read)")
+    for each in sigmas:
+        print("{id}  sigmas       steps={steps!s:.24}  denoise={denoise!s:.24}".format(**each))
+
+
+def _as_data(entry: Entry) -> dict[str, Any]:
+    return {
+        **{name: getattr(entry, name) for name in ("id", "kind", "model", "steps", "made")},
+        "file": entry.path.name,
+        "text": f"{entry} ({entry.notes})",
     }
-    for path in sorted(unreadable):
-        print(f"{path.name} (cannot be read)")
-    for path, record in cache.records("sigmas").items():
-        about = "  ".join(f"{name}={record.key.get(name)!s:.24}" for name in ("steps", "denoise"))
-        print(f"{path.stem.split('-')[1][:10]}  sigmas       {about}")
 
 
 def _remove(arguments: argparse.Namespace) -> None:
-    print(f"Removed: {remove_stored(_cache(arguments), arguments.id)}")
+    print(f"Removed: {remove_stored(_named_cache(arguments), arguments.id)}")
 
 
 def _redo(arguments: argparse.Namespace) -> None:
-    entry = redo_stored(_cache(arguments), arguments.id)
+    entry = redo_stored(_named_cache(arguments), arguments.id)
     print(f"The next render that uses this will learn it again: {entry}")
 
 
 def _clear(arguments: argparse.Namespace) -> None:
-    cache = _cache(arguments)
+    cache = _named_cache(arguments)
     print(f"Deleted {cache.clear('sigmas')} sets of sigmas.")
     print(f"Deleted {clear_paths(cache)} measured paths.")
     if arguments.calibrations:
@@ -111,9 +134,12 @@ def _export(arguments: argparse.Namespace) -> None:
 
 
 def _import(arguments: argparse.Namespace) -> None:
-    cache, learnt = _cache(arguments), read_learnt(arguments.file)
-    if import_learnt(cache, learnt):
-        print(f"Imported into {cache.folder}: {Entry(arguments.file, learnt)}")
+    try:
+        learnt = read_learnt(arguments.file)
+    except ValueError as error:
+        raise ValueError(advice_on(arguments.file) or str(error)) from error
+    if import_learnt(_named_cache(arguments), learnt):
+        print(f"Imported: {Entry(arguments.file, learnt)}")
     else:
         print("The cache has one for this model and setting already, and keeps it.")
 
@@ -125,7 +151,7 @@ def _parser() -> argparse.ArgumentParser:
         type=Path,
         default=argparse.SUPPRESS,
         metavar="FOLDER",
-        help="a cache folder, such as a host's",
+        help="a cache folder; by default that of the host that holds this pack",
     )
     sigmas = argparse.ArgumentParser(add_help=False, parents=[folder])
     sigmas.add_argument("model", help=f"a noise schedule: {', '.join(NAMES)}")
@@ -141,7 +167,10 @@ def _parser() -> argparse.ArgumentParser:
     sigmas.add_argument("--objective", choices=OBJECTIVES)
     sigmas.add_argument("--min-step", type=float, help="the shortest step in lambda")
 
-    parser = argparse.ArgumentParser(prog="optimized-sigmas", description="Optimized time steps.")
+    parser = argparse.ArgumentParser(
+        prog="optimized-sigmas", description="Print sigmas, measure a workflow, or manage a cache."
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {pack_version()}")
     commands = parser.add_subparsers(required=True, metavar="command")
 
     def command(group: Any, name: str, run: object, parent: Any, about: str) -> Any:
@@ -163,7 +192,8 @@ def _parser() -> argparse.ArgumentParser:
     actions = command(
         commands, "cache", _list, folder, "list, remove or redo what is stored"
     ).add_subparsers()
-    command(actions, "list", _list, folder, "list the cached results")
+    listing = command(actions, "list", _list, folder, "list the cached results")
+    listing.add_argument("--json", action="store_true", help="as one JSON object")
     clear = command(actions, "clear", _clear, folder, "delete cached sigmas and measured paths")
     clear.add_argument("--calibrations", action="store_true", help="and all that was learnt")
 
@@ -187,8 +217,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
-    vars(arguments).setdefault("cache", None)
+    arguments = _parser().parse_args(argv, argparse.Namespace(cache=None, json=False))
     try:
         arguments.run(arguments)
     except (ValueError, OSError) as error:

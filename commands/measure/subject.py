@@ -54,11 +54,7 @@ def find_subject(
     samplers = _samplers(graph, sampler_ids)
     image = _image(graph, definitions, samplers)
     needed = upstream(graph, [image[0]])
-    if unknown := [i for i in graph if i in needed and graph[i]["class_type"] not in definitions]:
-        raise ValueError(
-            f"This ComfyUI has no {named(graph, unknown)}; install the pack of each. "
-            f"If the editor does run this workflow: {EXPORT}"
-        )
+    _check_installed(graph, definitions, needed)
     for node_id in graph:
         if node_id in needed and (fault := graph[node_id].get("fault")):
             raise ValueError(f"Cannot read {named(graph, [node_id])}: {fault}. {EXPORT}")
@@ -68,6 +64,14 @@ def find_subject(
     samplers = [node_id for node_id in samplers if node_id in needed]
     places = [_place(graph, text) for text in prompt_inputs] or _prompt_places(graph, samplers)
     return Subject(graph, tuple(samplers), image, tuple(places))
+
+
+def _check_installed(graph: Graph, definitions: Mapping[str, Any], node_ids: set[str]) -> None:
+    if missing := [i for i in graph if i in node_ids and graph[i]["class_type"] not in definitions]:
+        raise ValueError(
+            f"This ComfyUI has no {named(graph, missing)}; install the pack of each. "
+            f"If the editor does run this workflow: {EXPORT}"
+        )
 
 
 def _what_runs(graph: Graph, definitions: Mapping[str, Any]) -> Graph:
@@ -108,6 +112,9 @@ def _image(graph: Graph, definitions: Mapping[str, Any], samplers: list[str]) ->
         if "IMAGE" in outputs and (before := upstream(graph, [node_id]).intersection(samplers)):
             leading[node_id, outputs.index("IMAGE")] = frozenset(before)
     if not leading:
+        # What a missing node puts out is unknown, so one that follows a sampler may be the decoder.
+        following = {i for i in graph if upstream(graph, [i]).intersection(samplers)}
+        _check_installed(graph, definitions, following)
         raise ValueError(
             f"Nothing decodes the latent of {named(graph, samplers)} to an image; add VAE Decode."
         )

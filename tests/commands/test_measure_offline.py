@@ -101,6 +101,13 @@ def test_a_workflow_with_nothing_to_vary_names_the_cause(graph, message):
         subject_of(graph)
 
 
+def test_a_decoder_whose_pack_is_missing_is_named():
+    graph = stock_graph(n8=node("TinyDecode", samples=["3", 0]))
+    definitions = {each["class_type"]: {"output": []} for each in GRAPH.values()} | {RUN: {}}
+    with pytest.raises(ValueError, match=r"has no TinyDecode \(node 8\); install"):
+        find_subject(graph, definitions)
+
+
 def test_one_of_two_images_can_be_picked_and_the_other_does_not_run():
     subject = subject_of(TWO_IMAGES, ["1"])
     assert subject.image == ("2", 0) and not {"3", "8", "9"} & subject.graph.keys()
