@@ -13,10 +13,10 @@ import comfy.utils
 import torch
 from torch import Tensor
 
-from ..sigmas.hosting import Guidance, Host, Latent, Run, Window, Wish, guidance_scales
+from ..sigmas.hosting import Guidance, Host, Latent, Run, RunOptions, Window, guidance_scales
 from . import host
 from .identity import conditioning, identity_of, network_of, runs_compiled
-from .luggage import luggage_of
+from .image_plans import image_plans_of
 from .negative_pass import is_plain_guidance
 from .samplers import strongest_guidance
 
@@ -46,18 +46,18 @@ def describe_run(
     sigmas: Tensor,
     extra_args: dict[str, Any],
     noises: Sequence[Tensor] = (),
-    wish: Wish | None = None,
+    options: RunOptions | None = None,
     node: str | None = None,
 ) -> Run:
     """`noises` has the host's noise for each part of the latent, if that is known.
 
     Messages go on `node`, or on the running one.
     """
-    guider, options = model.inner_model, extra_args.get("model_options", {})
+    guider, model_options = model.inner_model, extra_args.get("model_options", {})
     patcher, mask = guider.model_patcher, extra_args.get("denoise_mask")
     network = network_of(patcher)
     is_compiled = runs_compiled(patcher, network)
-    mask_moves = "denoise_mask_function" in options and mask is not None
+    mask_moves = "denoise_mask_function" in model_options and mask is not None
     run = Run(
         host=_host(extra_args.get("seed"), node),
         identity=identity_of(guider, network),
@@ -69,8 +69,8 @@ def describe_run(
             mask=mask,
             continues=not any(part.any() for part in noises or [getattr(model, "noise", x)]),
         ),
-        guidance=_guidance(guider, options, is_compiled),
-        wish=wish or Wish(),
+        guidance=_guidance(guider, model_options, is_compiled),
+        options=options or RunOptions(),
         windows=_windows(guider),
         network=PassCounter() if is_compiled else getattr(patcher.model, "diffusion_model", None),
         obstacle="the mask changes from step to step" if mask_moves and _is_soft(mask) else None,
@@ -99,7 +99,7 @@ def _host(seed: int | None, node: str | None) -> Host:
         tell=tell,
         progress=progress,
         errors=(comfy.model_management.InterruptProcessingException,),
-        luggage=luggage_of(seed),
+        image_plans=image_plans_of(seed),
     )
 
 

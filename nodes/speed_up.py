@@ -12,7 +12,16 @@ import comfy.utils
 from comfy.patcher_extension import WrappersMP
 from torch import Tensor
 
-from ..sigmas.hosting import DEFAULT_SPEED, SPEEDS, Loop, Pace, Sampling, Wish, restoring, sped_up
+from ..sigmas.hosting import (
+    DEFAULT_SPEED,
+    SPEEDS,
+    Loop,
+    Pace,
+    RunOptions,
+    Sampling,
+    restoring,
+    sped_up,
+)
 from . import host, inputs
 from .description import describe_run
 
@@ -105,9 +114,9 @@ class _Wrapper:
         def function(
             model: Any, x: Tensor, sigmas: Tensor, extra_args: Any, callback: Any, **options: Any
         ) -> Tensor:
-            wish = Wish(sampler=_name_of(sampler))
+            asked = RunOptions(sampler=_name_of(sampler))
             try:
-                run = describe_run(model, x, sigmas, extra_args, noises, wish, self.node)
+                run = describe_run(model, x, sigmas, extra_args, noises, asked, self.node)
             except (ValueError, TypeError, AttributeError, LookupError) as error:
                 line = f"Unchanged, because this model or guider is not of a known kind ({error})."
                 host.tell(line, logging.WARNING, self.node)

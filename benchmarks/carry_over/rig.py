@@ -72,7 +72,7 @@ class Rig:
                 passes=1 + (cfg != 1),
                 can_split=cfg != 1 and not self.patch,
             ),
-            wish=hosting.Wish(sampler=sampler),
+            options=hosting.RunOptions(sampler=sampler),
         )
 
     @torch.inference_mode()

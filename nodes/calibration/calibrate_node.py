@@ -15,7 +15,7 @@ from ...sigmas.hosting import (
     MAX_CALIBRATED_STEPS,
     Decision,
     Run,
-    Wish,
+    RunOptions,
     calibration_to_text,
     list_stored,
     look_up,
@@ -92,18 +92,20 @@ class Calibrate:
         noise, mask = comfy.sample.prepare_noise(samples, 0), latent.get("noise_mask")
         render = Render(type(guider).sample, guider, noise, samples, mask, more)
         sigmas = sigmas_for(host.sampling_of(guider.model_patcher), steps, denoise=denoise)
-        run = _described(render, sigmas, Wish(effort=effort, prompts=1 + len(more), asked=True))
+        run = _described(
+            render, sigmas, RunOptions(effort=effort, prompts=1 + len(more), asked=True)
+        )
         decision = (repeat if again else look_up)(run) or render.calibrate(run, again)
-        decision.pack()
+        decision.save_plan()
         return _outputs(decision)
 
 
-def _described(render: Render, sigmas: Tensor, wish: Wish) -> Run:
+def _described(render: Render, sigmas: Tensor, options: RunOptions) -> Run:
     """By a run that calls nothing, since the model is described as it is while it samples."""
     found: list[Run] = []
 
     def describe(model: Any, x: Tensor, sigmas: Tensor, extra_args: Any, **_: Any) -> Tensor:
-        found.append(describe_run(model, x, sigmas, extra_args, render.noises, wish))
+        found.append(describe_run(model, x, sigmas, extra_args, render.noises, options))
         return x
 
     sampler = comfy.samplers.KSAMPLER(describe)

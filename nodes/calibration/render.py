@@ -58,9 +58,9 @@ class Render:
             host.show("Stopped. The runs that finished are kept for next time.")
             raise
         finally:
-            self._rewind()
+            self._restore_guider()
 
-    def _rewind(self) -> None:
+    def _restore_guider(self) -> None:
         """A guider may count its steps, and reset that only before it calls the usual `sample`."""
         vars(self.guider).clear()
         vars(self.guider).update(self._attributes)
@@ -71,7 +71,7 @@ class Render:
             count_passes(run, extra_args)
             return trial.loop(SplitGuider(model), x, extra_args)
 
-        self._rewind()
+        self._restore_guider()
         self.sample(
             self.guiders[trial.prompt],
             self.noise

@@ -28,7 +28,7 @@ from ...sigmas.hosting import (
     to_record,
     use_given,
 )
-from .. import host, luggage
+from .. import host, image_plans
 from ..describing import model, prompts
 from ..describing.stretch import Stretch
 
@@ -42,8 +42,10 @@ _UNCHECKED = (
 
 
 def pasted_decision(stretch: Stretch, run: Run) -> Decision | None:
-    pasted = luggage.pasted(luggage.CALIBRATION)
-    entries = [each.partition(".")[2] for each in pasted if each.startswith(luggage.OLDER_PREFIX)]
+    pasted = image_plans.pasted(image_plans.CALIBRATION)
+    entries = [
+        each.partition(".")[2] for each in pasted if each.startswith(image_plans.OLDER_PREFIX)
+    ]
     if not entries:
         return None
     tag, cause = _tag(stretch, run), "it is for another model or setting"

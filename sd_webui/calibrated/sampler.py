@@ -16,7 +16,7 @@ from ...sigmas.hosting import (
     Callback,
     Decision,
     Run,
-    Wish,
+    RunOptions,
     decide,
     fall_back,
     look_up,
@@ -93,8 +93,8 @@ def _describe(stretch: Stretch, obstacle: str | None) -> Run:
             host.comment(stretch.p, message)
 
     is_typed = schedule_type(stretch.denoiser.sampler) == names.TYPED_SCHEDULER
-    wish = Wish(effort=settings.effort(), keeps_sigmas=sigma_min_is_set() or is_typed)
-    run = describe(stretch, wish, tell)
+    options = RunOptions(effort=settings.effort(), keeps_sigmas=sigma_min_is_set() or is_typed)
+    run = describe(stretch, options, tell)
     passes, can_split = guidance.passes(stretch), guidance.can_split(stretch)
     return replace(
         run,

@@ -6,22 +6,22 @@ from collections.abc import Callable
 
 from modules import shared
 
-from ...sigmas.hosting import Guidance, Host, Latent, Run, Window, Wish
-from .. import host, luggage, settings
+from ...sigmas.hosting import Guidance, Host, Latent, Run, RunOptions, Window
+from .. import host, image_plans, settings
 from . import model
 from .identity import identity_of
 from .stretch import Stretch
 
 
-def describe(stretch: Stretch, wish: Wish, tell: Callable[[str, bool], object]) -> Run:
+def describe(stretch: Stretch, options: RunOptions, tell: Callable[[str, bool], object]) -> Run:
     denoiser, scales = stretch.denoiser, stretch.guidance_scales
-    field = luggage.SPEED_UP if wish.sampler else luggage.CALIBRATION
+    field = image_plans.SPEED_UP if options.sampler else image_plans.CALIBRATION
     return Run(
         host=Host(
             cache=settings.cache(),
             tell=tell,
             progress=_show_progress,
-            luggage=luggage.of_pass(stretch.p, field, stretch.first_step),
+            image_plans=image_plans.of_pass(stretch.p, field, stretch.first_step),
         ),
         identity=identity_of(stretch),
         schedule=host.noise_schedule(denoiser.inner_model),
@@ -32,7 +32,7 @@ def describe(stretch: Stretch, wish: Wish, tell: Callable[[str, bool], object]) 
             continues=stretch.first_step > 0,
         ),
         guidance=Guidance(scales=scales, strongest=scales.get("cfg")),
-        wish=wish,
+        options=options,
         windows=_control_windows(),
         # To a watcher of one network, the switch to another looks like a step cache.
         network=model.network() if len(stretch.checkpoint_files) == 1 else None,

@@ -12,7 +12,7 @@ import torch
 from modules import shared
 from torch import Tensor
 
-from ...sigmas.hosting import Run, Window, Wish
+from ...sigmas.hosting import Run, RunOptions, Window
 from .. import host, names, settings
 from ..describing import prompts, refiner
 from ..describing.runs import describe
@@ -42,7 +42,7 @@ def describe_pass(
         checkpoint_files=tuple(each.filename for each in used),
         calls_in_a_step=calls_in_a_step,
     )
-    run = describe(stretch, Wish(sampler=_name(config.name, named)), tell)
+    run = describe(stretch, RunOptions(sampler=_name(config.name, named)), tell)
     edits = [end + 1 for _, end in prompts.edits(stretch.extra_args, stretch.steps)]
     starts = {round(call / calls_in_a_step) for call in (*edits, switch)}
     return replace(run, windows=[*run.windows, *_windows(sigmas, starts)])

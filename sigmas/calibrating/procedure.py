@@ -1,4 +1,4 @@
-"""A fit from start to end: measure, rehearse, correct on the real model, check."""
+"""A fit from start to end: measure, fit on the surrogate, correct on the real model, check."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from ..checks import Floats
-from ..learning.recording import PREDICTION, Path
+from ..learning.recording import PREDICTION, Trajectory
 from .calibration import Calibration
 from .dry_fit import DryFit
 from .report import CALIBRATED, FREE_PAIR, Report
@@ -26,9 +26,9 @@ from .verdict import matched_euler_steps, wins
 class Paths(Protocol):
     """Long runs that were measured before, by their number. A dict will do."""
 
-    def get(self, run: int, /) -> Path | None: ...
+    def get(self, run: int, /) -> Trajectory | None: ...
 
-    def __setitem__(self, run: int, path: Path, /) -> None: ...
+    def __setitem__(self, run: int, path: Trajectory, /) -> None: ...
 
     def clear(self) -> None: ...
 
@@ -91,16 +91,16 @@ def fit(task: Task, runner: Runner, paths: Paths, progress: Progress) -> Calibra
     return replace(Calibration.of(solver, report, teacher), motion=usual_motion)
 
 
-def _same_model(path: Path, ran: Ran) -> bool:
+def _same_model(path: Trajectory, ran: Ran) -> bool:
     """A stored path is of this prompt, image and graph if their first answers agree."""
     first = path.probes[PREDICTION, 0]
     agrees = np.linalg.norm(ran.first_prediction - first) <= 1e-3 * np.linalg.norm(first)
     return bool(agrees)
 
 
-def _usable_paths(task: Task, paths: Paths) -> dict[int, Path]:
+def _usable_paths(task: Task, paths: Paths) -> dict[int, Trajectory]:
     """Those that are long enough for this step count, and share the first one's sigmas."""
-    usable: dict[int, Path] = {}
+    usable: dict[int, Trajectory] = {}
     for run in range(task.runs):
         path = paths.get(run)
         if path is not None and _serves(path, task, usable):
@@ -108,7 +108,7 @@ def _usable_paths(task: Task, paths: Paths) -> dict[int, Path]:
     return usable
 
 
-def _serves(path: Path, task: Task, others: Mapping[int, Path]) -> bool:
+def _serves(path: Trajectory, task: Task, others: Mapping[int, Trajectory]) -> bool:
     steps, ends = len(path.sigmas) - 1, (task.baseline.first_sigma, task.baseline.last_sigma)
     return (
         task.effort.accepts_teacher(steps, task.steps)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..checks import check_integer, check_number, check_sigma
 from ..learning.probe import Latent
-from ..learning.recording import STATE, Path
+from ..learning.recording import STATE, Trajectory
 from ..noise.noise_schedule import NoiseSchedule
 from ..solvers.forecasts import SplitModel
 from ..solvers.loop import ExtraArgs, Model
@@ -94,7 +94,7 @@ def calibrate(
     return replace(result, teacher=teacher) if reused else result
 
 
-def _paths_from(teacher: Teacher | None, task: Task, noise: Tensor) -> dict[int, Path]:
+def _paths_from(teacher: Teacher | None, task: Task, noise: Tensor) -> dict[int, Trajectory]:
     """Those of an earlier teacher that began at these start latents."""
     if teacher is None or teacher.schedule != task.schedule:
         return {}

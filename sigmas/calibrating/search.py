@@ -1,4 +1,4 @@
-"""Chooses a run's sigmas, and the steps that skip the negative pass, in rehearsal."""
+"""Chooses a run's sigmas, and the steps that skip the negative pass, on the surrogate."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .task import Task
 
 # Steps move in smooth groups: λ is linear between a few knots.
 KNOTS = 5
-# Rehearsal sees one image, and the free sigmas suit many. The first, middle and last call move
+# The surrogate sees one image, and the free sigmas suit many. The first, middle and last call move
 # these shares of the way towards those, but by no more than MOST_LEAN in λ.
 LEAN = (0.5, 0.5, 0.15)
 MOST_LEAN = 0.3
@@ -25,7 +25,7 @@ MASKED_LEAN, MOST_MASKED_LEAN = (0.8, 0.8, 0.5), 0.6
 # In λ. The last call comes no earlier than this, unless the free sigmas' does.
 EARLIEST_END = 1.2
 # A skipped pass must cost less than a step would, with the error taken to fall as passes to this
-# power. It falls faster, but rehearsal sees about half of what a skip really loses.
+# power. It falls faster, but the surrogate sees about half of what a skip really loses.
 PASS_VALUE = 1.0
 # Steps are the quality that the user asked for, so skipping may raise the error by only so much.
 MOST_LOSS_FROM_SKIPPING = 1.03
@@ -47,7 +47,7 @@ class _Family:
 
     def clipped(self, points: Floats) -> Floats:
         points = points.clip(self.top, self.bottom)
-        # Rehearsal cannot see an image being decided above the first call, so that stays high.
+        # The surrogate cannot see an image being decided above the first call, so that stays high.
         points[:, 0] = points[:, 0].clip(max=to_lambda(self._free[1], self.task.schedule.flow))
         return points
 
@@ -74,10 +74,10 @@ class _Family:
         return np.array([strictly_falling(row) for row in met], dtype=np.float64)
 
 
-def outline(task: Task, rehearsal: DryFit) -> Solver:
+def outline(task: Task, dry_fit: DryFit) -> Solver:
     """A solver that lacks only its weights."""
-    family = _Family(task, rehearsal.teacher.sigmas)
-    point = _best_point(family, rehearsal)
+    family = _Family(task, dry_fit.teacher.sigmas)
+    point = _best_point(family, dry_fit)
     if task.baseline.last_sigma == 0:
         free = family.free_point()
         shares, most = (
@@ -92,9 +92,9 @@ def outline(task: Task, rehearsal: DryFit) -> Solver:
         point += call_moves(point, task.steps)
     calls = family.calls(point[None])
     skipped = None
-    if task.may_forecast and rehearsal.teacher.knows_guidance:
-        skipped = _skipped_steps(rehearsal, calls)
-    outcome = rehearsal.fit(calls, skipped)
+    if task.may_forecast and dry_fit.teacher.knows_guidance:
+        skipped = _skipped_steps(dry_fit, calls)
+    outcome = dry_fit.fit(calls, skipped)
     rows = outcome.forecasts[0].astype(np.float32)
     forecasts = tuple(tuple(row.tolist()) if row.any() else () for row in rows)
     moved = calls[0, 0] < family.first
@@ -108,15 +108,15 @@ def outline(task: Task, rehearsal: DryFit) -> Solver:
     )
 
 
-def _best_point(family: _Family, rehearsal: DryFit) -> Floats:
+def _best_point(family: _Family, dry_fit: DryFit) -> Floats:
     """A coarse grid, then a pattern search."""
 
     def best(points: Floats) -> Floats:
         points = family.clipped(points)
-        # Rehearsal overrates steps that lie close together, so uneven ones pay a penalty.
+        # The surrogate overrates steps that lie close together, so uneven ones pay a penalty.
         mean_gaps = np.maximum(np.ptp(points, axis=1, keepdims=True) / family.knots, 1e-3)
         bends = np.square(np.diff(points, 2) / mean_gaps).sum(axis=1)
-        return points[(rehearsal.fit(family.calls(points)).errors * (1 + bends)).argmin()]
+        return points[(dry_fit.fit(family.calls(points)).errors * (1 + bends)).argmin()]
 
     starts = [
         family.even(family.second + top * family.span, family.bottom - bottom * family.span)
@@ -131,15 +131,15 @@ def _best_point(family: _Family, rehearsal: DryFit) -> Floats:
     return point
 
 
-def _skipped_steps(rehearsal: DryFit, calls: Floats) -> np.ndarray:
+def _skipped_steps(dry_fit: DryFit, calls: Floats) -> np.ndarray:
     """Skips the cheapest step in turn, while that pays. The first half is always guided."""
     steps = calls.shape[1]
     skipped = np.zeros((1, steps), dtype=bool)
-    guided, error = rehearsal.fit(calls).band_errors + 1e-30, 1.0
+    guided, error = dry_fit.fit(calls).band_errors + 1e-30, 1.0
     while free := [n for n in range((steps + 1) // 2, steps) if not skipped[0, n]]:
         tried = skipped | np.eye(steps, dtype=bool)[free]
         # Every octave counts alike: a late skip costs fine detail, which the sum hardly shows.
-        losses = rehearsal.fit(calls.repeat(len(free), axis=0), tried).band_errors / guided
+        losses = dry_fit.fit(calls.repeat(len(free), axis=0), tried).band_errors / guided
         errors = np.sqrt(np.square(losses).mean(axis=1))
         passes = 2 * steps - skipped.sum()
         worthwhile = error * (passes / (passes - 1)) ** PASS_VALUE

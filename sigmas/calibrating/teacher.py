@@ -16,7 +16,7 @@ from ..checks import Floats
 from ..learning.bands import Bands
 from ..learning.check import distance
 from ..learning.probe import BANDS_IN_PART, Probe, Spectrum
-from ..learning.recording import PREDICTION, STATE, Path, Recorder
+from ..learning.recording import PREDICTION, STATE, Recorder, Trajectory
 from ..noise.noise_schedule import NoiseSchedule, to_lambda, to_sigma
 from ..noise.spacing import lambda_range, strictly_falling
 from ..solvers.fitted import Solver
@@ -39,7 +39,7 @@ class Teacher:
 
     schedule: NoiseSchedule
     probe: Probe
-    paths: Sequence[Path]
+    paths: Sequence[Trajectory]
 
     @property
     def sigmas(self) -> Floats:
@@ -138,7 +138,7 @@ def path_shape(task: Task, steps: int) -> tuple[int, int, int]:
     return 2 + with_guidance, steps + 1, len(task.probe.bands)
 
 
-def measure_path(trials: Trials, run: int, sigmas: Floats) -> Path:
+def measure_path(trials: Trials, run: int, sigmas: Floats) -> Trajectory:
     task, recorder = trials.task, Recorder(trials.task.probe)
     with_guidance = path_shape(task, len(sigmas) - 1)[0] > GUIDANCE
 
@@ -158,4 +158,4 @@ def measure_path(trials: Trials, run: int, sigmas: Floats) -> Path:
     plan = plan_solver("unipc_bh2", sigmas, 2, flow)
     ran = trials.run(run, Solver(sigmas[0], 1.0, plan, flow, sigmas[-1]), through=recording)
     # A half-precision model was told rounded sigmas.
-    return Path(sigmas, recorder.path(ran.latent, sigmas[-1]).probes)
+    return Trajectory(sigmas, recorder.trajectory(ran.latent, sigmas[-1]).probes)

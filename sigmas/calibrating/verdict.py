@@ -19,9 +19,9 @@ def wins(error: float, uncalibrated_error: float, steps: int) -> bool:
     return error < uncalibrated_error * (_NARROW_WIN if steps in _NARROW_WIN_STEPS else _CLEAR_WIN)
 
 
-def matched_euler_steps(task: Task, rehearsal: DryFit, error: float) -> int:
-    """An estimate that costs no call: Euler is rehearsed, and its error falls about as 1/steps."""
+def matched_euler_steps(task: Task, dry_fit: DryFit, error: float) -> int:
+    """An estimate that costs no call: on the surrogate, Euler's error falls about as 1/steps."""
     first, last = task.baseline.first_sigma, task.baseline.last_sigma
     sigmas = np.append(simple_calls(task.schedule, first, last, _EULER_STEPS), last)
-    euler = rehearsal.error_of(plan_solver("dpmpp", sigmas, 1, task.schedule.flow))
+    euler = dry_fit.error_of(plan_solver("dpmpp", sigmas, 1, task.schedule.flow))
     return round(min(_EULER_STEPS * (euler + 1e-6) / (error + 1e-6), 1000))

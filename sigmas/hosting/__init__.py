@@ -8,6 +8,7 @@ from ..calibrating.task import Guidance
 from ..calibrating.trials import Trial, is_out_of_memory
 from ..checks import MAX_ORDER, MAX_STEPS, Order, check_choice, check_integer, check_order
 from ..learning.probe import Latent
+from ..learning.snapshot import RandomState, Snapshot, restoring
 from ..noise.noise_schedule import NAMES, NoiseSchedule, signal_level
 from ..noise.spacing import shift_of
 from ..solvers.fitted import Solver
@@ -77,7 +78,6 @@ from .comparison import (
     verdict,
 )
 from .decision import Decision
-from .rewind import RandomState, Snapshot, restoring
-from .run import Host, Luggage, Run, Wish
+from .run import Host, ImagePlans, Run, RunOptions
 from .sampling import Sampling
 from .sped_up import Loop, sped_up

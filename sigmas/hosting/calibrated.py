@@ -23,10 +23,10 @@ from ..store.older_keys import is_format_1
 from ..store.paths import StoredPaths
 from ..store.records import canonical_json
 from .decision import STEP_CACHE, Decision
-from .luggage import unpack
+from .image_plans import find_plan
 from .run import Run
-from .skippers import Watch, has_step_cache
 from .status import Status, tell_once
+from .step_caches import Watch, has_step_cache
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ def look_up(run: Run) -> Decision | None:
     """What the run can sample with at no model call, or None if it should calibrate first."""
     if obstacle := _obstacle(run):
         return fall_back(run, obstacle)
-    carried, passed_over = _unpack(run)
+    carried, passed_over = _carried_plan(run)
     if carried:
         return _as_carried(carried, run)
     if passed_over:
@@ -59,13 +59,13 @@ def look_up(run: Run) -> Decision | None:
 
 def repeat(run: Run) -> Decision | None:
     """What this very place used for the image that came with the run, if that still serves."""
-    carried = None if _obstacle(run) else _unpack(run)[0]
-    is_own = carried and carried.place == run.host.luggage.place
+    carried = None if _obstacle(run) else _carried_plan(run)[0]
+    is_own = carried and carried.place == run.host.image_plans.place
     return _as_carried(carried, run) if carried and is_own else None
 
 
-def _unpack(run: Run) -> tuple[Carried | None, str]:
-    return unpack(run, misfit=lambda calibration: _misfit(calibration, run))
+def _carried_plan(run: Run) -> tuple[Carried | None, str]:
+    return find_plan(run, misfit=lambda calibration: _misfit(calibration, run))
 
 
 def _as_carried(carried: Carried, run: Run) -> Decision:
@@ -99,7 +99,7 @@ def calibrate_run(run: Run, runner: Runner, *, again: bool = False) -> Decision:
     """
     if obstacle := _obstacle(run):
         return fall_back(run, obstacle)
-    return _noting(_unpack(run)[1], _calibrate(run, runner, again))
+    return _noting(_carried_plan(run)[1], _calibrate(run, runner, again))
 
 
 def _calibrate(run: Run, runner: Runner, again: bool) -> Decision:
@@ -167,7 +167,7 @@ def fall_back(run: Run, cause: str) -> Decision:
 
 
 def free_solver(run: Run) -> Solver:
-    keeps_sigmas = run.latent.continues or run.wish.keeps_sigmas
+    keeps_sigmas = run.latent.continues or run.options.keeps_sigmas
     guidance = run.guidance.strongest
     return uncalibrated_solver(run.schedule, run.levels, guidance, run.needed_windows, keeps_sigmas)
 
@@ -178,7 +178,7 @@ def _obstacle(run: Run) -> str | None:
         return "the run has no steps"
     if len(sigmas) - 1 > MAX_CALIBRATED_STEPS:
         return f"above {MAX_CALIBRATED_STEPS} steps there is nothing to gain"
-    keeps_sigmas = run.latent.continues or run.wish.keeps_sigmas or sigmas[-1] > 0
+    keeps_sigmas = run.latent.continues or run.options.keeps_sigmas or sigmas[-1] > 0
     if keeps_sigmas and (np.diff(sigmas) == 0).any():
         return "the sigmas repeat a value"
     if mask is not None and not mask.any():
@@ -189,7 +189,7 @@ def _obstacle(run: Run) -> str | None:
 def _hindrance(run: Run) -> str | None:
     """Why no calibration is started, although a stored one may serve."""
     steps = run.setting.steps
-    if run.wish.asked or _MOST_STEPS_IN_A_PIECE < steps <= MAX_UNASKED_STEPS:
+    if run.options.asked or _MOST_STEPS_IN_A_PIECE < steps <= MAX_UNASKED_STEPS:
         return _refusals.get(_refusal_key(run))
     if steps > MAX_UNASKED_STEPS:
         return (
@@ -207,7 +207,7 @@ def _reason(run: Run, old: Found | None) -> str:
 def _paths(run: Run) -> Paths:
     """Stored ones are known by their first answer, which says nothing of what acts later."""
     acts_later = run.setting.windows or "prompt ranges" in run.identity.add_ons
-    if run.latent.continues or run.wish.prompts > 1 or acts_later:
+    if run.latent.continues or run.options.prompts > 1 or acts_later:
         return {}
     return StoredPaths(run.host.cache, run.setting, run.latent.shape[0])
 
@@ -255,11 +255,11 @@ def _task(run: Run) -> Task:
     return Task(
         schedule=run.schedule,
         baseline=free_solver(run),
-        effort=effort_named(run.wish.effort),
+        effort=effort_named(run.options.effort),
         latent=run.latent,
         guidance=run.guidance,
         windows=run.needed_windows,
-        prompts=run.wish.prompts,
+        prompts=run.options.prompts,
     )
 
 

@@ -12,10 +12,10 @@ from ..learning.check import MOST_DRIFT, Motion, drift
 from ..solvers.fitted import Solver
 from ..solvers.loop import Callback, ExtraArgs, Model
 from ..store.choosing import note_drift
-from .luggage import pack
+from .image_plans import save_plan
 from .run import Run
-from .skippers import Watch
 from .status import tell_once
+from .step_caches import Watch
 
 STEP_CACHE = "a patch answers some model calls from earlier ones"
 _DRIFT = "The model behaves unlike it did when it was calibrated, so this image may be off."
@@ -45,9 +45,9 @@ class Decision:
         unmoved = found.solver.calls[1:-1].equal(self.solver.calls[1:-1])
         return replace(found, **vars(self.solver), motion=found.motion if unmoved else ())
 
-    def pack(self) -> None:
+    def save_plan(self) -> None:
         if len(self.run.levels) > 1:
-            pack(self.run, (ran := self.as_run) and replace(ran, motion=()))
+            save_plan(self.run, (ran := self.as_run) and replace(ran, motion=()))
 
     def sample(
         self,
@@ -58,7 +58,7 @@ class Decision:
         disable: bool | None = None,
     ) -> Tensor:
         """The host announces `solver.calls` first."""
-        self.pack()
+        self.save_plan()
         if (calibration := self.as_run) is None:
             return self.solver.run(model, x, extra_args, callback, disable)
         latent = self.run.latent

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..learning.check import MOST_DRIFT, distance, drift
 from ..learning.probe import Spectrum
-from ..learning.recording import STATE, Path
+from ..learning.recording import STATE, Trajectory
+from ..learning.snapshot import RandomState, restoring
 from ..solvers.shortcut import Shortcut
 from ..speeding.ladder import LESSONS_NEEDED, learn
 from ..speeding.lesson import Lesson, image_weights
@@ -21,7 +22,6 @@ from ..store.choosing import Found, store
 from ..store.nearness import changes, has_own_loras
 from ..store.paths import forget_lessons, keep_lesson, stored_lessons
 from ..store.setting import Key
-from .rewind import RandomState, restoring
 from .run import Run
 from .sampling import Sampling
 
@@ -38,7 +38,7 @@ class Pupil:
     """`path` is the render just made, with r, and `random_state` that with which it began."""
 
     run: Run
-    path: Path
+    path: Trajectory
     random_state: RandomState
     replacing: Found | None
 

@@ -19,18 +19,18 @@ from ..store.setting import Identity, Setting
 
 
 @dataclass(frozen=True, kw_only=True)
-class Luggage:
+class ImagePlans:
     """The plans that travel with an image, as lines of text."""
 
     # Those that came with the workflow or infotext.
     brought: Sequence[str] = ()
     # Gets this run's plan, to be saved with the image.
-    pack: Callable[[str], object] = lambda plan: None
+    save: Callable[[str], object] = lambda plan: None
     # Tells this sampler from the others that made the image.
     place: str = ""
-    # For a place that samples several times: how often it has so far, and what it then packed.
+    # For a place that samples several times: how often it has so far, and what it then saved.
     turn: int = 0
-    packed: Sequence[str] = ()
+    saved: Sequence[str] = ()
     seeds: tuple[int, ...] = ()
 
 
@@ -43,14 +43,14 @@ class Host:
     progress: Callable[[int, int, str], object] = lambda done, total, status: None
     # Errors that pass through untouched. Running out of memory, and Ctrl-C's kind, always do.
     errors: tuple[type[BaseException], ...] = ()
-    luggage: Luggage = field(default_factory=Luggage)
+    image_plans: ImagePlans = field(default_factory=ImagePlans)
 
     def owns(self, error: BaseException) -> bool:
         return isinstance(error, self.errors) or is_out_of_memory(error)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Wish:
+class RunOptions:
     """What is to be learnt: a speed-up of the named `sampler`, or else a calibration."""
 
     sampler: str = ""
@@ -72,7 +72,7 @@ class Run:
     sigmas: Numbers
     latent: Latent
     guidance: Guidance
-    wish: Wish = field(default_factory=Wish)
+    options: RunOptions = field(default_factory=RunOptions)
     # Where a prompt, ControlNet or hook acts.
     windows: Sequence[Window] = ()
     # Watched for step caches.
@@ -103,9 +103,9 @@ class Run:
             mask=0.0 if mask is None else round(float(mask.max()), 2),
             continues=self.latent.continues,
             windows=tuple(sorted(partial)),
-            sampler=self.wish.sampler,
-            effort=self.wish.effort,
-            prompts=self.wish.prompts,
-            asked=self.wish.asked,
+            sampler=self.options.sampler,
+            effort=self.options.effort,
+            prompts=self.options.prompts,
+            asked=self.options.asked,
             is_plainly_guided=self.guidance.passes == 2,
         )

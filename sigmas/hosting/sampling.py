@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..learning.recording import STATE, Path, Recorder
+from ..learning.recording import STATE, Recorder, Trajectory
+from ..learning.snapshot import RandomState, restoring
 from ..solvers.loop import Callback, Model
 from ..solvers.shortcut import OtherCallsError, Sampler, Shortcut, ShortcutRun, StandIn
 from ..speeding.lesson import is_linear
 from ..speeding.speed_up import MOST_CALLS
-from .rewind import RandomState, restoring
 from .run import Run
 
 
@@ -59,10 +59,10 @@ class Recording:
         self.recorder: Recorder | None = Recorder(sampling.run.latent.solid_probe)
         self.model, self.calls = StandIn(sampling.model, self._call), 0
 
-    def path(self, result: Tensor) -> Path | None:
+    def path(self, result: Tensor) -> Trajectory | None:
         if self.recorder is None or not self.calls or not self._is_latent(result):
             return None
-        return self.recorder.path(result, float(self.sampling.run.levels[-1]))
+        return self.recorder.trajectory(result, float(self.sampling.run.levels[-1]))
 
     def _call(self, *arguments: Any, **named: Any) -> Tensor:
         self.calls += 1
@@ -82,7 +82,9 @@ class Recording:
         return isinstance(value, Tensor) and value.shape == self.sampling.x.shape
 
 
-def with_noises(path: Path, sampling: Sampling, random_state: RandomState) -> Path | None:
+def with_noises(
+    path: Trajectory, sampling: Sampling, random_state: RandomState
+) -> Trajectory | None:
     """`path` with r, from a dry run. None if the sampler is not one that a shortcut can follow."""
 
     def nothing(x: Tensor, *_: Any, **__: Any) -> Tensor:
@@ -105,6 +107,6 @@ def with_noises(path: Path, sampling: Sampling, random_state: RandomState) -> Pa
         or path.sigmas[:-1].min() <= 0
     ):
         return None
-    whole = Path(path.sigmas, np.concatenate([path.probes, noises.probes[STATE, None]]))
+    whole = Trajectory(path.sigmas, np.concatenate([path.probes, noises.probes[STATE, None]]))
     rounding = max(1e-3, 8 * torch.finfo(sampling.x.dtype).eps)
     return whole if np.isfinite(whole.probes).all() and is_linear(whole, rounding) else None

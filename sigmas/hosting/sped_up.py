@@ -11,17 +11,17 @@ import numpy as np
 from torch import Tensor
 
 from ..learning.check import MOST_DRIFT, Motion, drift
+from ..learning.snapshot import RandomState
 from ..solvers.shortcut import OtherCallsError
 from ..speeding.ladder import LESSONS_NEEDED
 from ..speeding.speed_up import FEWEST_CALLS, MOST_CALLS, VISIBLE, Pace, Rung, SpeedUp
 from ..store.choosing import Found, find, note_drift
 from ..store.records import canonical_json
-from .luggage import pack, unpack
+from .image_plans import find_plan, save_plan
 from .pupil import Pupil
-from .rewind import RandomState
 from .run import Run
 from .sampling import Recording, Sampling, with_noises
-from .skippers import Watch, has_step_cache
+from .step_caches import Watch, has_step_cache
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +71,7 @@ class _Job:
         if obstacle := _obstacle(run):
             self._say(run, f"Unchanged, because {obstacle}.")
             return sampling.ordinary()
-        carried, self.passed_over = unpack(run, self.pace_name)
+        carried, self.passed_over = find_plan(run, self.pace_name)
         if self.refusal:
             return self._unchanged(sampling, self.refusal)
         if carried and carried.learnt and carried.learnt.rungs:
@@ -86,7 +86,7 @@ class _Job:
         learnt = found.entry.learnt
         if rung := learnt.rung(self.pace):
             return self._shortcut(sampling, learnt, rung, found)
-        pack(run, None, self.pace_name)
+        save_plan(run, None, self.pace_name)
         self._say(run, _outlook(learnt, None, self.pace))
         return sampling.ordinary()
 
@@ -111,13 +111,13 @@ class _Job:
         return self._say(run, f"Learning, {learnt} of {LESSONS_NEEDED}. Render another seed.")
 
     def _unchanged(self, sampling: Sampling, cause: str) -> Tensor:
-        pack(sampling.run, None, self.pace_name)
+        save_plan(sampling.run, None, self.pace_name)
         self._say(sampling.run, f"Unchanged, because {cause}.")
         return sampling.ordinary()
 
     def _watched(self, sampling: Sampling, began: RandomState, old: Found | None) -> Tensor:
         run = sampling.run
-        pack(run, None, self.pace_name)
+        save_plan(run, None, self.pace_name)
         with Watch(run) as watch:
             recording = Recording(sampling, sampling.observed(lambda _: watch.after_call()))
             result = sampling.ordinary(recording.model)
@@ -158,7 +158,7 @@ class _Job:
             if found:  # a stranger's plan says nothing of what can be learnt here
                 _refusals[_topic(run)] = _OTHER_CALLS
             raise _StartAgainError(_OTHER_CALLS) from None
-        pack(run, replace(learnt, rungs=(rung,)), self.pace_name)
+        save_plan(run, replace(learnt, rungs=(rung,)), self.pace_name)
         if drift(motion.curve, rung.motion) > MOST_DRIFT:
             advice = "If it has changed, have Speed Up learn again."
             if found and learnt.key != run.setting.key:

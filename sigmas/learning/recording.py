@@ -10,12 +10,12 @@ from torch import Tensor
 from ..checks import Floats
 from .probe import Probe, Spectrum
 
-# The vectors of every path. A teacher may add a third of its own.
+# The vectors of every trajectory. A teacher may add a third of its own.
 STATE, PREDICTION = range(2)
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
+class Trajectory:
     """One run: the sigma of each call, then its end. `probes` is (vectors, sigmas, values)."""
 
     sigmas: Floats
@@ -36,7 +36,7 @@ class Recorder:
     def answer(self, *vectors: Tensor) -> None:
         self.calls[-1] += map(self.probe, vectors)
 
-    def path(self, result: Tensor, last_sigma: float) -> Path:
+    def trajectory(self, result: Tensor, last_sigma: float) -> Trajectory:
         """At the end, the state is the result and the other vectors stay as they were."""
         calls = [*self.calls, [self.probe(result), *self.calls[-1][1:]]]
-        return Path(np.array([*self.sigmas, last_sigma]), np.stack(calls, axis=1))
+        return Trajectory(np.array([*self.sigmas, last_sigma]), np.stack(calls, axis=1))

@@ -1,4 +1,4 @@
-"""Fits a shortcut's weights in rehearsal, a step at a time, on the states that it reaches."""
+"""Fits a shortcut's weights on the surrogate, a step at a time, on the states that it reaches."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from ..checks import Floats
 from ..learning.least_squares import ridge_solve, shrink
 from ..learning.recording import PREDICTION, STATE
-from ..learning.rehearsal import mixed
+from ..learning.surrogate import mixed
 from ..solvers.shortcut import (
     HISTORY,
     LAST_STATE,
@@ -43,7 +43,7 @@ class ShortcutFit:
         self.unknown = len(known.band_of) + unknown.reshape(HISTORY, bands)
         vectors = np.pad(known.vectors, [(0, 0), (0, len(unknown))])
         band_of = np.append(known.band_of, unknown % bands)
-        self.rehearsal = replace(known, vectors=vectors, band_of=band_of)
+        self.surrogate = replace(known, vectors=vectors, band_of=band_of)
         every = np.arange(self.calls + 1)
         self.states, self.predictions, self.noises = (
             vectors[lesson.index(vector, every)] for vector in (STATE, PREDICTION, NOISE)
@@ -52,7 +52,7 @@ class ShortcutFit:
         self.targets = (self.states - self.noises) / self.scales[:, None]
         self.unit_noises = self.noises / np.where(every < self.calls, self.sigmas, np.inf)[:, None]
         self.summed = self.unit_noises.cumsum(axis=0)
-        self.adds_noise = adds_noise(self.rehearsal, lesson)
+        self.adds_noise = adds_noise(self.surrogate, lesson)
         self.doubt = NOISY_DOUBT if self.adds_noise else DOUBT
 
     def errors(self, kept: np.ndarray) -> Floats:
@@ -86,13 +86,13 @@ class ShortcutFit:
         if count == 1:
             terms[:, TERMS] = self.predictions[-1]
             weights[:, steps] = self._weights(terms, steps - 1, here, there)
-        misfits = self.rehearsal.band_errors(x - self.states[-1], self.sigmas[-1])
+        misfits = self.surrogate.band_errors(x - self.states[-1], self.sigmas[-1])
         return np.linalg.norm(misfits, axis=1), weights
 
     def _prediction(self, x: Floats, call: np.ndarray, step: int) -> Floats:
         recorded = self.predictions[call]
-        prediction = self.rehearsal.predict(x, self.sigmas[call], self.states[call], recorded)
-        answer = self.rehearsal.band_norms(prediction - recorded)
+        prediction = self.surrogate.predict(x, self.sigmas[call], self.states[call], recorded)
+        answer = self.surrogate.band_norms(prediction - recorded)
         prediction[:, self.unknown[step % HISTORY]] += self.doubt * answer
         return prediction
 
@@ -104,7 +104,7 @@ class ShortcutFit:
             terms[:, NOISE_MEAN] = (self.summed[there - 1] - self.summed[here]) / skipped
 
     def _weights(self, terms: Floats, step: int, here: np.ndarray, there: np.ndarray) -> Floats:
-        gram = self.rehearsal.gram(terms, self.sigmas[there])
+        gram = self.surrogate.gram(terms, self.sigmas[there])
         fitted = ridge_solve(gram[:, :-1, :-1], gram[:, -1, :-1], 1e-10)
         prior = np.zeros_like(fitted)
         share = self.sigmas[there] * self.scales[here] / (self.sigmas[here] * self.scales[there])

@@ -12,8 +12,8 @@ from ..checks import Floats
 from ..learning.bands import Bands
 from ..learning.check import log_rms
 from ..learning.probe import BANDS_IN_PART, Probe
-from ..learning.recording import PREDICTION, Path
-from ..learning.rehearsal import Rehearsal, inner_products
+from ..learning.recording import PREDICTION, Trajectory
+from ..learning.surrogate import Surrogate, inner_products
 
 # A lesson's vectors at each call: x and the prediction, and the sampler's x on answers of 0.
 NOISE = 2
@@ -38,7 +38,7 @@ class Lesson:
     openness: float
 
     @classmethod
-    def of(cls, path: Path, probe: Probe, row: int) -> Lesson:
+    def of(cls, path: Trajectory, probe: Probe, row: int) -> Lesson:
         vectors = path.probes.reshape(-1, len(probe.rows))
         start = path.probes[NOISE, 0, probe.rows == row]
         in_row = np.bincount(probe.bands[probe.rows == row], minlength=len(probe.band_names))
@@ -65,7 +65,7 @@ class Lesson:
         return log_rms(squares / (self.counts.sum() * self.openness**2))
 
 
-def is_linear(path: Path, rounding: float) -> bool:
+def is_linear(path: Trajectory, rounding: float) -> bool:
     """Whether each x is r plus a sum of the predictions before it, to within this share of x."""
     states, predictions, noises = path.probes.astype(np.float64)
     basis = np.linalg.qr(predictions[:-1].T)[0]
@@ -75,14 +75,14 @@ def is_linear(path: Path, rounding: float) -> bool:
     return bool((np.linalg.norm(misfit, axis=1) <= rounding * sizes).all())
 
 
-def adds_noise(rehearsal: Rehearsal, lesson: Lesson) -> bool:
+def adds_noise(surrogate: Surrogate, lesson: Lesson) -> bool:
     """Otherwise r is a multiple of the start at every call."""
-    noises = rehearsal.vectors[lesson.index(NOISE, range(lesson.calls))]
+    noises = surrogate.vectors[lesson.index(NOISE, range(lesson.calls))]
     units = noises / (np.linalg.norm(noises, axis=1, keepdims=True) + 1e-30)
     return bool(np.linalg.norm(units - units[0], axis=1).max() > _SAME_NOISE)
 
 
-def pooled(lessons: Sequence[Lesson], flow: bool) -> Rehearsal:
+def pooled(lessons: Sequence[Lesson], flow: bool) -> Surrogate:
     """Of lessons on the same sigmas. Their latents may differ in size."""
     names = np.unique(np.concatenate([each.band_names[each.counts > 0] for each in lessons]))
     grams, counts = np.zeros((len(names), *lessons[0].grams.shape[1:])), np.zeros(len(names))
@@ -93,7 +93,7 @@ def pooled(lessons: Sequence[Lesson], flow: bool) -> Rehearsal:
         counts[at] += lesson.counts[used] / values
     image = lessons[0].index(PREDICTION, lessons[0].calls)
     bands = Bands.of(grams[:, image, image], counts, names // BANDS_IN_PART, flow)
-    return Rehearsal.of(grams, replace(bands, carry=PATH_CARRY, sensitivity=PATH_SENSITIVITY))
+    return Surrogate.of(grams, replace(bands, carry=PATH_CARRY, sensitivity=PATH_SENSITIVITY))
 
 
 def image_weights(lesson: Lesson, flow: bool) -> Floats:

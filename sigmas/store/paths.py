@@ -9,12 +9,12 @@ from __future__ import annotations
 import os
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path as FilePath
+from pathlib import Path
 
 import numpy as np
 
-from ..learning.recording import Path
-from ..learning.rehearsal import coordinates
+from ..learning.recording import Trajectory
+from ..learning.surrogate import coordinates
 from ..speeding.lesson import Lesson
 from .cache import Cache, file_stem
 from .records import Record, read_record, write_record
@@ -34,16 +34,16 @@ class StoredPaths:
     setting: Setting
     rows: int
 
-    def get(self, run: int) -> Path | None:
+    def get(self, run: int) -> Trajectory | None:
         with suppress(OSError, ValueError, KeyError):
             record = read_record(self._file(run), _MAX_FILE_BYTES)
-            path = Path(record.tensors["sigmas"].astype(float), record.tensors["probes"])
+            path = Trajectory(record.tensors["sigmas"].astype(float), record.tensors["probes"])
             with suppress(OSError):
                 os.utime(self._file(run))
             return path
         return None
 
-    def __setitem__(self, run: int, path: Path) -> None:
+    def __setitem__(self, run: int, path: Trajectory) -> None:
         tensors: dict[str, np.ndarray] = {"sigmas": path.sigmas, "probes": path.probes}
         with suppress(OSError):
             record = Record(_PATH, self._key(run), tensors, version=2)
@@ -58,7 +58,7 @@ class StoredPaths:
     def _key(self, run: int) -> Key:
         return self.setting.key | {"steps": None, "effort": None, "run": [self.rows, run]}
 
-    def _file(self, run: int) -> FilePath:
+    def _file(self, run: int) -> Path:
         return _folder(self.cache).folder / f"{file_stem(_PATH, self._key(run))}.safetensors"
 
 
@@ -98,7 +98,7 @@ def clear_paths(cache: Cache) -> int:
     return len(files)
 
 
-def _lesson_records(cache: Cache, setting: Setting) -> dict[FilePath, Record]:
+def _lesson_records(cache: Cache, setting: Setting) -> dict[Path, Record]:
     same = {name: setting.key[name] for name in ("checkpoint", "sampler", "sigmas")}
     records = _folder(cache).records(_LESSON).items()
     return {file: record for file, record in records if {**record.key, **same} == record.key}
@@ -121,7 +121,7 @@ def _folder(cache: Cache) -> Cache:
     return Cache(cache.folder / "paths", _MAX_FILE_BYTES)
 
 
-def _files(cache: Cache) -> list[FilePath]:
+def _files(cache: Cache) -> list[Path]:
     return [*_folder(cache).files(_PATH), *_folder(cache).files(_LESSON)]
 
 

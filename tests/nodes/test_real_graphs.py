@@ -253,14 +253,16 @@ def test_a_compiled_model_shares_its_calibration_and_is_not_hooked():
     assert len(calls) == 3
 
 
-SKIPPERS = [getattr(other_packs, name) for name in dir(other_packs) if name.startswith("skipping")]
+STEP_CACHES = [
+    getattr(other_packs, name) for name in dir(other_packs) if name.startswith("skipping")
+]
 
 
-@pytest.mark.parametrize("skipper", [*SKIPPERS, easycache])
-def test_under_a_step_skipper_it_is_the_free_pair_and_nothing_is_kept(
-    skipper, caplog, cache_folder
+@pytest.mark.parametrize("step_cache", [*STEP_CACHES, easycache])
+def test_under_a_step_cache_it_is_the_free_pair_and_nothing_is_kept(
+    step_cache, caplog, cache_folder
 ):
-    graph = skipper(trained())
+    graph = step_cache(trained())
     torch.testing.assert_close(graph.render(steps=6), graph.render(*FREE_PAIR, 6))
     assert cost(graph, steps=6, seed=8) == 6
     assert cost(graph.but(latent=torch.zeros(2, 4, 16, 16)), steps=5) == 5
@@ -269,7 +271,7 @@ def test_under_a_step_skipper_it_is_the_free_pair_and_nothing_is_kept(
     assert not list(cache_folder.glob("paths/*"))
 
 
-def test_a_step_skipper_over_a_stored_calibration_is_told_and_gets_the_free_pair_next(caplog):
+def test_a_step_cache_over_a_stored_calibration_is_told_and_gets_the_free_pair_next(caplog):
     graph = trained()
     image, skipping = graph.render(steps=4), other_packs.skipping_in_predict_noise(graph)
     skipping.render(steps=4)
@@ -278,7 +280,7 @@ def test_a_step_skipper_over_a_stored_calibration_is_told_and_gets_the_free_pair
     assert torch.equal(graph.render(steps=4), image)
 
 
-def test_a_step_skipper_round_a_compiled_model_is_noticed(caplog):
+def test_a_step_cache_round_a_compiled_model_is_noticed(caplog):
     graph = compiled(other_packs.skipping_in_predict_noise(trained()), lambda m, _: m.forward)
     graph.render(steps=3)
     assert "answers some model calls from earlier ones" in caplog.text

@@ -181,7 +181,7 @@ def test_every_run_finds_the_patches_as_the_host_built_them(forge):
     assert len(forge.calls) == STEPS
 
 
-def test_a_step_skipper_gets_the_free_pair_and_is_paid_for_once(neo, cache_folder):
+def test_a_step_cache_gets_the_free_pair_and_is_paid_for_once(neo, cache_folder):
     def build():
         answers = []
 

@@ -32,10 +32,10 @@ class Host:
     fault: Any = None
     continues: bool = False
     add_ons: tuple = ()
-    wish: dict = field(default_factory=dict)
+    run_options: dict = field(default_factory=dict)
     options: dict = field(default_factory=dict)
     brought: tuple = ()
-    packed: list = field(default_factory=list)
+    saved: list = field(default_factory=list)
     seed: int = 1
     runs: list = field(default_factory=list)
     told: list = field(default_factory=list)
@@ -51,12 +51,12 @@ class Host:
         table = self.schedule.table
         simple = [*table[np.arange(self.steps) * len(table) // self.steps], 0]
         strengths = {"LoRA 1 strength": self.lora} if self.lora else {}
-        luggage = hosting.Luggage(brought=self.brought, pack=self.packed.append, seeds=(self.seed,))
+        plans = hosting.ImagePlans(brought=self.brought, save=self.saved.append, seeds=(self.seed,))
         return hosting.Run(
             host=hosting.Host(
                 cache=Cache(self.folder),
                 tell=lambda text, _: self.told.append(text),
-                luggage=luggage,
+                image_plans=plans,
             ),
             identity=hosting.Identity(
                 name="mixture",
@@ -71,7 +71,7 @@ class Host:
                 shape=(self.batch, *SHAPE), mask=self.mask, continues=self.continues
             ),
             guidance=hosting.Guidance(scales={"cfg": self.cfg}),
-            wish=hosting.Wish(**self.wish),
+            options=hosting.RunOptions(**self.run_options),
             **self.options,
         )
 

@@ -23,29 +23,29 @@ class Extrapolator:
 
 
 def skipping_in_the_model_function(graph):
-    skipper = Extrapolator()
+    step_cache = Extrapolator()
 
     def wrapper(apply_model, args):
         inputs = args["input"], args["timestep"]
-        return skipper.answer(inputs[1], lambda: apply_model(*inputs, **args["c"]))
+        return step_cache.answer(inputs[1], lambda: apply_model(*inputs, **args["c"]))
 
     return graph.patched(lambda model: model.set_model_unet_function_wrapper(wrapper))
 
 
 def skipping_in_predict_noise(graph):
-    skipper = Extrapolator()
+    step_cache = Extrapolator()
 
     def wrapper(executor, x, sigma, *rest):
-        return skipper.answer(sigma, lambda: executor(x, sigma, *rest))
+        return step_cache.answer(sigma, lambda: executor(x, sigma, *rest))
 
     return graph.patched(lambda model: model.add_wrapper("predict_noise", wrapper))
 
 
 def skipping_in_the_network(graph):
-    skipper, forward = Extrapolator(), graph.model.model.diffusion_model.forward
+    step_cache, forward = Extrapolator(), graph.model.model.diffusion_model.forward
 
     def skipping(x, timesteps, **rest):
-        return skipper.answer(timesteps, lambda: forward(x, timesteps, **rest))
+        return step_cache.answer(timesteps, lambda: forward(x, timesteps, **rest))
 
     return graph.patched(lambda model: model.add_object_patch("diffusion_model.forward", skipping))
 

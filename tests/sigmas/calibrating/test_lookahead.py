@@ -73,7 +73,7 @@ def test_very_short_runs_are_not_moved(steps):
 
 
 @pytest.mark.parametrize("name", ["sd15", "sdxl_ztsnr", "edm", "sd3"])
-def test_the_first_call_stays_high_whatever_rehearsal_prefers(name):
+def test_the_first_call_stays_high_whatever_the_surrogate_prefers(name):
     schedule = NoiseSchedule.named(name)
     no_ranges = SimpleNamespace(meet=lambda calls, first_may_move: calls)
     task = SimpleNamespace(schedule=schedule, steps=10, first_may_move=True, windows=no_ranges)

@@ -81,14 +81,14 @@ def test_a_nearer_calibration_never_changes_an_image(host):
     between = host.but(cfg=10)
     image = between.render()
     assert host.but(cfg=11).cost() > 5
-    between.but(wish={"asked": True, "effort": "quick"}).render()
+    between.but(run_options={"asked": True, "effort": "quick"}).render()
     assert len(stored(host)) == 3
     assert torch.equal(between.render(), image)
 
 
 def test_the_dropdown_takes_a_nodes_calibration_if_it_has_used_no_other(host):
     host.render()
-    by_node = host.but(cfg=7.5, wish={"asked": True, "effort": "quick"}).decide()
+    by_node = host.but(cfg=7.5, run_options={"asked": True, "effort": "quick"}).decide()
     assert by_node.is_new
     assert host.but(cfg=7.5).decide().calibration == by_node.calibration
     assert host.decide().calibration != by_node.calibration
@@ -99,7 +99,7 @@ def test_above_twelve_steps_only_a_node_calibrates_and_the_dropdown_says_so_once
     assert (long.cost(), long.but(prompt=1).cost()) == (14, 14)
     (message,) = host.told
     assert "above 12 steps" in message
-    by_node = long.but(wish={"asked": True}).decide()
+    by_node = long.but(run_options={"asked": True}).decide()
     assert long.decide().calibration == by_node.calibration is not None
 
 

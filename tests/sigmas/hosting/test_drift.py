@@ -12,7 +12,7 @@ def calibrated(host, seed):
 
 
 def sped_up(host, seed):
-    return host.but(steps=20, wish={"sampler": "euler"}).sped_up(seed)
+    return host.but(steps=20, run_options={"sampler": "euler"}).sped_up(seed)
 
 
 both = pytest.mark.parametrize("render", [calibrated, sped_up])

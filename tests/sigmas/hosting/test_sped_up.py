@@ -19,7 +19,7 @@ FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 @pytest.fixture
 def host(cache_folder):
-    return Host(cache_folder, steps=20, wish={"sampler": "euler"})
+    return Host(cache_folder, steps=20, run_options={"sampler": "euler"})
 
 
 def costs(host, *seeds, **pace):

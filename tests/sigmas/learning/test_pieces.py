@@ -8,7 +8,7 @@ from optimized_sigmas.sigmas.learning.bands import Bands
 from optimized_sigmas.sigmas.learning.check import Motion
 from optimized_sigmas.sigmas.learning.probe import Latent
 from optimized_sigmas.sigmas.learning.recording import PREDICTION, STATE, Recorder
-from optimized_sigmas.sigmas.learning.rehearsal import coordinates, inner_products
+from optimized_sigmas.sigmas.learning.surrogate import coordinates, inner_products
 
 SHAPE = 2, 3, 16, 16
 
@@ -30,7 +30,7 @@ def test_a_record_keeps_what_the_model_was_shown_even_if_it_writes_there():
     recorder.call(x, torch.tensor([2.0, 2.0]))
     x.zero_()
     recorder.answer(prediction)
-    path = recorder.path(result, 0.5)
+    path = recorder.trajectory(result, 0.5)
     assert path.sigmas.tolist() == [2.0, 0.5]
     np.testing.assert_array_equal(path.probes[STATE], [shown, probe(result)])
     np.testing.assert_array_equal(path.probes[PREDICTION], [probe(prediction)] * 2)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from optimized_sigmas.sigmas.learning.probe import Probe
-from optimized_sigmas.sigmas.learning.recording import Path
+from optimized_sigmas.sigmas.learning.recording import Trajectory
 from optimized_sigmas.sigmas.solvers.shortcut import ShortcutRun
 from optimized_sigmas.sigmas.speeding.ladder import learn
 from optimized_sigmas.sigmas.speeding.lesson import Lesson, is_linear
@@ -31,7 +31,7 @@ def path(seed):
     end = euler(MODEL, start, seen=seen)
     calls = zip([*seen, (end, seen[-1][1])], sigmas, strict=True)
     probes = [[PROBE(x), PROBE(denoised), PROBE(start * sigma)] for (x, denoised), sigma in calls]
-    return Path(sigmas, np.stack(probes, axis=1))
+    return Trajectory(sigmas, np.stack(probes, axis=1))
 
 
 def learnt(windows=(), try_out=lambda _: None):

@@ -13,7 +13,7 @@ from support.hosts import Host
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "format_3"
 RENDERS = {
     "calibrated": (lambda host: host.render(3), 5),
-    "sped_up": (lambda host: host.but(steps=12, wish={"sampler": "euler"}).sped_up(3), 8),
+    "sped_up": (lambda host: host.but(steps=12, run_options={"sampler": "euler"}).sped_up(3), 8),
 }
 
 
@@ -38,6 +38,6 @@ def test_an_images_plan_serves_with_an_empty_folder(cache_folder, name):
 
 def test_one_render_that_was_watched_still_counts(cache_folder):
     shutil.copytree(FIXTURES / "cache", cache_folder)
-    host = Host(cache_folder, steps=8, wish={"sampler": "euler"})
+    host = Host(cache_folder, steps=8, run_options={"sampler": "euler"})
     host.sped_up(2)
     assert host.told[-1].startswith("Learnt")

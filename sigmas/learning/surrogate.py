@@ -34,7 +34,7 @@ def coordinates(grams: Floats) -> tuple[Floats, np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Rehearsal:
+class Surrogate:
     """A state is (runs tried, coordinates), and `sigmas` has one value for each run tried."""
 
     bands: Bands
@@ -42,7 +42,7 @@ class Rehearsal:
     band_of: np.ndarray
 
     @classmethod
-    def of(cls, grams: Floats, bands: Bands) -> Rehearsal:
+    def of(cls, grams: Floats, bands: Bands) -> Surrogate:
         """`grams` are the recorded vectors' inner products, over the number of values."""
         vectors, band_of = coordinates(grams)
         return cls(bands=bands, vectors=np.ascontiguousarray(vectors), band_of=band_of)

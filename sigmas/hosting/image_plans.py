@@ -1,4 +1,4 @@
-"""Finds a run's plan among those that came with an image, and packs the one that it uses."""
+"""Finds a run's plan among those that came with an image, and saves the one that it uses."""
 
 from __future__ import annotations
 
@@ -17,22 +17,22 @@ from .run import Run
 _read = lru_cache(2 * MOST_PLANS)(carried_from_text)
 
 
-def pack(run: Run, learnt: Any, pace: str = "") -> None:
-    luggage = run.host.luggage
+def save_plan(run: Run, learnt: Any, pace: str = "") -> None:
+    plans = run.host.image_plans
     plan = Carried(
         key=run.setting.key,
         learnt=learnt,
-        place=luggage.place,
-        turn=luggage.turn,
-        seeds=luggage.seeds,
+        place=plans.place,
+        turn=plans.turn,
+        seeds=plans.seeds,
         pace=pace,
     )
-    luggage.pack(_standing(plan, luggage.packed) or carried_to_text(plan))
+    plans.save(_standing(plan, plans.saved) or carried_to_text(plan))
 
 
-def _standing(plan: Carried, packed: Sequence[str]) -> str | None:
-    """A plan holds until its place's next for that key, so a hundred tiles pack only a few."""
-    for text in reversed(packed):
+def _standing(plan: Carried, saved: Sequence[str]) -> str | None:
+    """A plan holds until its place's next for that key, so a hundred tiles save only a few."""
+    for text in reversed(saved):
         with suppress(ValueError):
             if (earlier := _read(text)).key == plan.key:
                 return text if _content(earlier) == _content(plan) else None
@@ -45,15 +45,15 @@ def _content(plan: Carried) -> object:
     return [each.astype("f4").tobytes() for each in to_record(plan.learnt).tensors.values()]
 
 
-def unpack(
+def find_plan(
     run: Run, pace: str = "", misfit: Callable[[Any], str | None] = lambda _: None
 ) -> tuple[Carried | None, str]:
     """The plan that serves this run, or else a sentence on any that was meant for it.
 
     `misfit` says why what was learnt cannot run here, although its key is near.
     """
-    luggage, fitting, cause = run.host.luggage, [], ""
-    for text in luggage.brought[:MOST_PLANS]:
+    plans, fitting, cause = run.host.image_plans, [], ""
+    for text in plans.brought[:MOST_PLANS]:
         try:
             plan = _read(text)
         except ValueError as error:
@@ -65,12 +65,12 @@ def unpack(
             continue
         if not (changed := _changes(plan, run, pace)):
             fitting.append(plan)
-        elif plan.place == luggage.place:
+        elif plan.place == plans.place:
             cause = " and ".join(changed)
 
     def likeness(plan: Carried) -> tuple[int, ...]:
-        turn = plan.turn if plan.turn <= luggage.turn else -plan.turn
-        is_exact, is_own = plan.key == run.setting.key, plan.place == luggage.place
+        turn = plan.turn if plan.turn <= plans.turn else -plan.turn
+        is_exact, is_own = plan.key == run.setting.key, plan.place == plans.place
         return is_exact, is_own, turn, _has_the_seed(plan, run)
 
     if fitting:
@@ -81,7 +81,7 @@ def unpack(
 
 
 def _has_the_seed(plan: Carried, run: Run) -> bool:
-    return bool({*plan.seeds} & {*run.host.luggage.seeds})
+    return bool({*plan.seeds} & {*run.host.image_plans.seeds})
 
 
 def _changes(plan: Carried, run: Run, pace: str) -> list[str]:

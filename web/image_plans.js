@@ -16,7 +16,7 @@ async function loosePlans(file) {
 }
 
 app.registerExtension({
-  name: "OptimizedSigmas.luggage",
+  name: "OptimizedSigmas.imagePlans",
   setup() {
     const usual = app.handleFile
     app.handleFile = async function (file, ...rest) {

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from optimized_sigmas.sigmas import hosting
-from optimized_sigmas.sigmas.hosting.luggage import pack, unpack
+from optimized_sigmas.sigmas.hosting.image_plans import find_plan, save_plan
 from optimized_sigmas.sigmas.store.carried import record_from_text, record_to_text
 from support.hosts import Host
 
@@ -24,7 +24,7 @@ def euler(model, x, sigmas):
 
 
 def sped_up(host, seed):
-    host = host.but(steps=12, seed=seed, wish={"sampler": "euler"})
+    host = host.but(steps=12, seed=seed, run_options={"sampler": "euler"})
     run = host.run
 
     def render(loop, _):
@@ -54,7 +54,7 @@ def shared(tmp_path_factory):
     found = {}
     for render in RENDERS:
         host = Host(tmp_path_factory.mktemp("sender"))
-        found[render] = [(render(host, seed), host.packed[-1]) for seed in (1, 2, 3)]
+        found[render] = [(render(host, seed), host.saved[-1]) for seed in (1, 2, 3)]
     return found
 
 
@@ -76,7 +76,7 @@ def test_a_plan_gives_its_image_whatever_is_stored_and_leaves_that_alone(
     own, stored = render(host, 3), files(host)
     for seed, (image, plan) in enumerate(shared[render], 1):
         assert torch.equal(render(host.but(brought=(plan,)), seed), image)
-        assert torch.equal(render(host.but(brought=(host.packed[-1],)), seed), image)
+        assert torch.equal(render(host.but(brought=(host.saved[-1],)), seed), image)
     assert files(host) == stored
     assert torch.equal(render(host, 3), own) and not torch.equal(own, image)
 
@@ -106,17 +106,17 @@ def test_the_line_on_a_plan_that_is_passed_over_stays_and_comes_first(
 def test_a_place_that_samples_often_packs_only_changes_and_finds_each_turns_own(cache_folder):
     host = Host(cache_folder)
     first, second = (host.but(folder=cache_folder / str(n), prompt=n).decide() for n in (0, 1))
-    used, packed = [None, None, *[first.as_run] * 70, second.as_run, first.as_run], []
+    used, saved = [None, None, *[first.as_run] * 70, second.as_run, first.as_run], []
 
-    def run(turn, **luggage):
-        luggage = replace(host.run.host.luggage, turn=turn, **luggage)
-        return replace(host.run, host=replace(host.run.host, luggage=luggage))
+    def run(turn, **image_plans):
+        image_plans = replace(host.run.host.image_plans, turn=turn, **image_plans)
+        return replace(host.run, host=replace(host.run.host, image_plans=image_plans))
 
     for turn, learnt in enumerate(used):
-        pack(run(turn, packed=packed, pack=packed.append), learnt)
-        packed = list(dict.fromkeys(packed))
-    assert len(packed) == 4
-    found = [unpack(run(turn, brought=packed))[0].learnt for turn in range(len(used))]
+        save_plan(run(turn, saved=saved, save=saved.append), learnt)
+        saved = list(dict.fromkeys(saved))
+    assert len(saved) == 4
+    found = [find_plan(run(turn, brought=saved))[0].learnt for turn in range(len(used))]
     assert [each and each.plan for each in found] == [each and each.plan for each in used]
 
 
@@ -128,7 +128,7 @@ def test_a_place_that_samples_often_packs_only_changes_and_finds_each_turns_own(
 )
 def test_a_damaged_plan_is_passed_over(shared, cache_folder, render, spoil):
     run = Host(cache_folder, brought=(spoil(shared[render][2][1]),)).run
-    plan, line = unpack(run, "balanced" * (render is sped_up))
+    plan, line = find_plan(run, "balanced" * (render is sped_up))
     assert plan is None and "passed over" in line
 
 
@@ -177,4 +177,4 @@ def test_no_content_under_a_valid_checksum_stops_a_render(shared, tmp_path_facto
         assert host.render(3, decision).shape == shared[render][2][0].shape
         assert str(decision.calibration and decision.calibration.report)
     else:
-        assert "passed over" in host.told[0] if host.told else not unpack(host.run)[0]
+        assert "passed over" in host.told[0] if host.told else not find_plan(host.run)[0]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-from ..sigmas.hosting import MOST_PLANS, Luggage
+from ..sigmas.hosting import MOST_PLANS, ImagePlans
 from . import host, settings
 
 CALIBRATION, SPEED_UP = "calibration_data", "speed_up_data"
@@ -17,11 +17,11 @@ _MOST_CHARACTERS = 12_000
 _OWN_PLANS = 4
 
 
-def of_pass(p: Any, field: str, first_step: int) -> Luggage:
+def of_pass(p: Any, field: str, first_step: int) -> ImagePlans:
     kind = "added" if host.users_job(p) is not p else "hires" if p.is_hr_pass else "first"
-    return Luggage(
+    return ImagePlans(
         brought=[plan for plan in pasted(field) if not plan.startswith(OLDER_PREFIX)],
-        pack=partial(_pack, p, str(settings.FIELDS[field].infotext)),
+        save=partial(_save, p, str(settings.FIELDS[field].infotext)),
         place=f"{kind}, refiner" if first_step else kind,
         # Each image of a batch gets the same plans, and is pasted with its own seed.
         seeds=tuple(map(int, p.seeds)),
@@ -32,7 +32,7 @@ def pasted(field: str) -> list[str]:
     return str(settings.value(field)).split(maxsplit=MOST_PLANS)[:MOST_PLANS]
 
 
-def _pack(p: Any, key: str, plan: str) -> None:
+def _save(p: Any, key: str, plan: str) -> None:
     keys = host.users_job(p).extra_generation_params
     plans = list(dict.fromkeys([*keys.get(key, "").split(), plan]))
     # ADetailer adds plans for each image of a batch, and those of the images before it may go.

@@ -22,9 +22,9 @@ from comfy.cli_args import args
 from comfy_execution.graph_utils import is_link
 from comfy_execution.utils import get_executing_context
 
-from ..sigmas.hosting import MOST_CHARACTERS, MOST_PLANS, Luggage
+from ..sigmas.hosting import MOST_CHARACTERS, MOST_PLANS, ImagePlans
 
-# In the workflow's `extra`, or beside the graph if there is no workflow. web/luggage.js has it too.
+# In the workflow's `extra`, or beside the graph if there is none. web/image_plans.js has it too.
 FIELD = "optimized_sigmas"
 # An input that no node reads. It keeps a render with an image's plans apart in ComfyUI's cache.
 _TAG = "optimized_sigmas_plans"
@@ -116,26 +116,26 @@ def on_prompt(body: Any) -> Any:
     return body
 
 
-def luggage_of(seed: int | None) -> Luggage:
+def image_plans_of(seed: int | None) -> ImagePlans:
     seeds, running = () if seed is None else (seed,), get_executing_context()
     request = running and _requests.get(str(running.prompt_id))
     if request is None:
-        return Luggage(seeds=seeds)
+        return ImagePlans(seeds=seeds)
     # A node that another made while running is named after that one.
     name = str(running.node_id)
     name = name if name in request.signatures else name.partition(".")[0]
     brought, turn = request.brought, request.turns[name]
-    return Luggage(
+    return ImagePlans(
         brought=list(chain(*({name: []} | brought).values())),
-        pack=partial(_pack, request, name),
-        packed=request.used.get(name, ()) if turn else (),
+        save=partial(_save, request, name),
+        saved=request.used.get(name, ()) if turn else (),
         place=request.places.get(name, name),
         turn=turn,
         seeds=seeds,
     )
 
 
-def _pack(request: _Request, name: str, plan: str) -> None:
+def _save(request: _Request, name: str, plan: str) -> None:
     with _lock:
         signature = request.signatures.setdefault(name, uuid.uuid4().hex)
         earlier = request.used[name] if request.turns[name] else []
