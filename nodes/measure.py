@@ -5,6 +5,7 @@ They are hidden from the editor's search, and no saved workflow holds them.
 
 from __future__ import annotations
 
+import base64
 import copy
 import sys
 import uuid
@@ -20,6 +21,8 @@ from . import host, inputs
 from .meter import SeededNoise, metered_run, sampler_name
 
 _CPU = torch.device("cpu")
+# All of SDXL's latent at 1024 pixels.
+_MOST_VALUES = 1 << 16
 
 
 def _stock(name: str) -> Any:
@@ -136,8 +139,19 @@ class MeasureRun(_Helper):
             "warnings": reading.warnings,
             "pay_off": reading.pay_off,
             "last_message": reading.last_message,
+            "latent": _some_values(sampled.output["samples"]),
         }
         return {"ui": {"measured": [facts]}, "result": (sampled.output, sampled.denoised)}
+
+
+def _some_values(samples: Any) -> str:
+    """Returns a latent's values as base64 float32: all of a small one, or always the same picks."""
+    parts = samples.unbind() if samples.is_nested else [samples]
+    values = torch.cat([part.flatten() for part in parts])
+    if len(values) > _MOST_VALUES:
+        generator = torch.Generator().manual_seed(0)
+        values = values[torch.randint(len(values), [_MOST_VALUES], generator=generator)]
+    return base64.b64encode(values.float().cpu().numpy().astype("<f4").tobytes()).decode()
 
 
 def _other_sigmas(guider: Any, sigmas: Tensor, sampler: str, scheduler: str, steps: int) -> Tensor:

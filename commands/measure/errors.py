@@ -1,8 +1,6 @@
-"""Two distances between 8-bit images, neither of which needs a network."""
+"""Distances between 8-bit images and between latents. None of them needs a network."""
 
 from __future__ import annotations
-
-import math
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -15,9 +13,9 @@ def pixel_error(image: np.ndarray, reference: np.ndarray) -> float:
     return float(np.sqrt(np.mean((image.astype(np.float32) - reference) ** 2)))
 
 
-def decibels(pixel_error: float) -> float:
-    """PSNR."""
-    return 20 * math.log10(255 / pixel_error) if pixel_error else math.inf
+def latent_error(latent: np.ndarray, reference: np.ndarray) -> float:
+    """Returns the RMS difference as a share of the reference's RMS, which is shown as "% off"."""
+    return float(np.linalg.norm(latent - reference) / max(np.linalg.norm(reference), 1e-30))
 
 
 def structure_error(image: np.ndarray, reference: np.ndarray) -> float:

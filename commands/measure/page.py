@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element, tostring
 
 from PIL import Image
 
-from ...sigmas.hosting import DEFAULT_SPEED
+from ...sigmas.hosting import DEFAULT_SPEED, percent_off
 from .chart import COLOURS, chart
 from .markup import tag
 from .methods import Method
@@ -35,9 +35,10 @@ summary { margin: .6rem 0; cursor: pointer }
 _METHOD = (
     "Each image is compared with a long run from the same noise and the same first sigma. Error "
     "is the RMS difference in levels of 255, and structure error is 1 − SSIM. Speed Up aims at "
-    "your own image instead, so it is judged by PSNR from that: higher is closer. All measure "
-    "closeness, not beauty. A pass is one trip of one image through the network, so a guided "
-    "step is two. Seconds are the median of the sampling alone. Learning is counted in neither. "
+    "your own image instead, so it is judged by “% off”: the RMS distance from your own latent, "
+    "as a share of that latent's RMS. All measure closeness, not beauty. A pass is one trip of "
+    "one image through the network, so a guided step is two. Seconds are the median of the "
+    "sampling alone. Calibrating is counted in neither. "
     "The stock pair and cache in each verdict are picked with hindsight."
 )
 
@@ -83,7 +84,7 @@ def _list(lines: Sequence[str]) -> Element:
 
 
 def _table(results: Sequence[Result]) -> Element:
-    titles = ("method", "passes", "seconds", "error", "structure error", "dB from yours")
+    titles = ("method", "passes", "seconds", "error", "structure error", "against yours")
     table = tag("table", tag("tr", *(tag("th", title) for title in titles)))
     for result in sorted(results, key=lambda each: (each.score.passes, each.score.error)):
         dot = tag("span", "● ", style=f"color: {COLOURS.get(result.method.kind, 'inherit')}")
@@ -92,7 +93,7 @@ def _table(results: Sequence[Result]) -> Element:
             f"{result.seconds:.2f}",
             f"{result.score.error:.2f}",
             f"{result.structure_error:.4f}",
-            f"{result.closeness:.1f}".replace("inf", "same"),
+            percent_off(result.own_error) if result.own_error else "same",
         )
         cells = (tag("td", figure) for figure in figures)
         table.append(tag("tr", tag("td", dot, result.method.name), *cells))
@@ -124,6 +125,8 @@ def _figures(results: Sequence[Result], number: int) -> Element:
         if width > 2 * height:
             grid.set("class", "images wide")
         figures = f"{render.passes:.4g} passes, error {result.errors[number]:.2f}"
+        if own_error := result.own_errors[number]:
+            figures += f", {percent_off(own_error)} yours"
         caption = tag("figcaption", tag("b", name), tag("br"), figures)
         grid.append(tag("figure", tag("img", src=source, alt=name), caption))
     return grid

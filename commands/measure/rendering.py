@@ -93,5 +93,11 @@ class Renderer:
         ran = [node_id for node_id in self.subject.samplers if node_id in outputs]
         if not ran or FRAMES not in outputs:
             raise RenderError("The workflow ended with no sampled image; is a switch off?")
-        stages = {node_id: Stage(**outputs[node_id]["measured"][0]) for node_id in ran}
+        try:
+            stages = {node_id: Stage(**outputs[node_id]["measured"][0]) for node_id in ran}
+        except TypeError:
+            raise RenderError(
+                "That ComfyUI has another release of Optimized Sigmas than this command. "
+                "Update both, and restart ComfyUI."
+            ) from None
         return side_by_side([self.client.image(each) for each in outputs[FRAMES]["images"]]), stages

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import hashlib
 import io
 import json
@@ -19,7 +20,10 @@ _FACTS = "optimized-sigmas"
 
 @dataclass(frozen=True)
 class Stage:
-    """What one sampler reported. `passes` are for one image, and calibration's for the batch."""
+    """What one sampler reported. `passes` are for one image, and calibration's for the batch.
+
+    `latent` holds values of its output, as base64 float32, from the same places in every run.
+    """
 
     sampler: str
     sigmas: list[float]
@@ -31,6 +35,7 @@ class Stage:
     calibration_seconds: float
     stored_calibration_passes: float
     warnings: list[str]
+    latent: str
     pay_off: str = ""
     last_message: str = ""
 
@@ -57,6 +62,10 @@ class Render:
     @property
     def seconds(self) -> float:
         return sum(stage.seconds for stage in self.stages.values())
+
+    def latent(self) -> np.ndarray:
+        *_, last = self.stages.values()
+        return np.frombuffer(base64.b64decode(last.latent), "<f4")
 
     def pixels(self) -> np.ndarray:
         with Image.open(self.picture) as image:

@@ -6,15 +6,19 @@ import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from ...sigmas.hosting import DEFAULT_SPEED, LEVEL, Score, adds_noise, verdict
-from .errors import decibels, pixel_error, structure_error
+from ...sigmas.hosting import DEFAULT_SPEED, LEVEL, Score, adds_noise, percent_off, verdict
+from .errors import latent_error, pixel_error, structure_error
 from .methods import YOURS, Method
 from .renders import Render, Stage
 
 
 @dataclass(frozen=True)
 class Result:
-    """One method, with a render and its errors for each case. `own_errors` are against yours."""
+    """One method, with a render and its errors for each case.
+
+    `errors` and `structure_errors` compare its image with the long run's, and `own_errors` its
+    latent with that of the workflow's own render.
+    """
 
     method: Method
     renders: Sequence[Render]
@@ -32,9 +36,8 @@ class Result:
         return statistics.fmean(self.structure_errors)
 
     @property
-    def closeness(self) -> float:
-        """To the workflow's own render, in dB."""
-        return decibels(statistics.fmean(self.own_errors))
+    def own_error(self) -> float:
+        return statistics.fmean(self.own_errors)
 
     @property
     def seconds(self) -> float:
@@ -57,7 +60,7 @@ def scored(renders: Mapping[Method, Sequence[Render]]) -> list[Result]:
             images = render.pixels(), reference.pixels()
             errors.append(pixel_error(*images))
             structure_errors.append(structure_error(*images))
-            own_errors.append(pixel_error(images[0], yours.pixels()))
+            own_errors.append(latent_error(render.latent(), yours.latent()))
         results.append(Result(method, own, errors, structure_errors, own_errors))
     return results
 
@@ -101,7 +104,7 @@ def closest_peer(ours: Result, results: Sequence[Result]) -> Result | None:
     """Of the stock pairs and caches with no more passes, the closest to the workflow's render."""
     peers = [each for each in results if each.method.kind in ("stock", "cache")]
     as_cheap = (each for each in peers if each.score.passes <= ours.score.passes)
-    return max(as_cheap, key=lambda each: each.closeness, default=None)
+    return min(as_cheap, key=lambda each: each.own_error, default=None)
 
 
 def _speed_up(ours: Result, results: Sequence[Result]) -> Iterator[str]:
@@ -112,15 +115,17 @@ def _speed_up(ours: Result, results: Sequence[Result]) -> Iterator[str]:
         return
     yield (
         f"{ours.score.passes:.4g} passes and {ours.seconds:.2f} s against your "
-        f"{yours.score.passes:.4g} and {yours.seconds:.2f} s, and {ours.closeness:.1f} dB from "
+        f"{yours.score.passes:.4g} and {yours.seconds:.2f} s, and {percent_off(ours.own_error)} "
         "your own image."
     )
     if peer := closest_peer(ours, results):
-        outcome = "Ours won" if ours.closeness > peer.closeness else "Ours lost"
+        outcome = "Ours won" if ours.own_error < peer.own_error else "Ours lost"
         yield (
-            f"{outcome}: the closest other method with no more passes, {peer.method.name}, has "
-            f"{peer.closeness:.1f} dB in {peer.score.passes:.4g}."
+            f"{outcome}: the closest other method with no more passes, {peer.method.name}, is "
+            f"{percent_off(peer.own_error)} in {peer.score.passes:.4g}."
         )
+    if said := " ".join(stage.last_message for stage in ours.renders[0].stages.values()).strip():
+        yield f"The first image is {percent_off(ours.own_errors[0])}, and Speed Up said: {said}"
 
 
 def _cheapest_match(results: Sequence[Result]) -> str:

@@ -12,7 +12,7 @@ from PIL.PngImagePlugin import PngInfo
 
 from optimized_sigmas.commands.measure.client import Client
 from optimized_sigmas.commands.measure.editor_format import from_editor
-from optimized_sigmas.commands.measure.errors import pixel_error, structure_error
+from optimized_sigmas.commands.measure.errors import latent_error, pixel_error, structure_error
 from optimized_sigmas.commands.measure.methods import SPEED_UP, YOURS, Method, shared_steps
 from optimized_sigmas.commands.measure.renders import Render, Stage
 from optimized_sigmas.commands.measure.results import Result, headlines, verdicts
@@ -34,7 +34,7 @@ def subject_of(graph, *choices):
 
 
 def stage(sigmas=(1, 0), passes=0, sampler="euler", calibration=0):
-    return Stage(sampler, list(sigmas), 0, False, passes, 1, calibration, 9, 0, [])
+    return Stage(sampler, list(sigmas), 0, False, passes, 1, calibration, 9, 0, [], "")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
@@ -169,6 +169,7 @@ def test_the_parts_of_a_split_run_share_the_steps_and_a_second_run_gets_its_own(
 def test_the_errors_of_two_flat_images_are_their_closed_forms():
     dark, light = (np.full((16, 16, 3), level, np.uint8) for level in (50, 100))
     assert pixel_error(dark, light) == 50
+    assert latent_error(np.full(9, -1.5), np.full(9, -2.0)) == 0.25
     assert structure_error(dark, light) == pytest.approx(2500 / (12500 + 6.5025), rel=1e-3)
 
 
@@ -196,16 +197,16 @@ def test_a_loss_is_called_a_loss():
 def test_speed_up_is_judged_by_your_image_against_peers_with_no_more_passes():
     results = [
         result(YOURS, 4, 40),
-        result(Method("speed_up", speed="balanced"), 9, 20, own_error=2.55),
+        result(Method("speed_up", speed="balanced"), 9, 20, own_error=0.021),
         result(Method("speed_up", speed="gentle"), 4, 40),
-        result(Method("stock", "euler", "simple", 8), 1, 16, own_error=25.5),
-        result(Method("cache", cache="EasyCache", threshold=0.2), 5, 22, own_error=0.255),
+        result(Method("stock", "euler", "simple", 8), 1, 16, own_error=0.25),
+        result(Method("cache", cache="EasyCache", threshold=0.2), 5, 22, own_error=0.002),
     ]
     first, peer = verdicts(results)["Speed Up, balanced"]
-    assert headlines(results)[0].endswith(first) and "40.0 dB from your own image" in first
-    assert peer.startswith("Ours won") and "euler / simple, 8 steps, has 20.0 dB" in peer
+    assert headlines(results)[0].endswith(first) and "2.1% off your own image" in first
+    assert peer.startswith("Ours won") and "euler / simple, 8 steps, is 25% off" in peer
     assert verdicts(results)["Speed Up, gentle"] == ["It saved nothing."]
-    results.append(result(Method("cache", cache="LazyCache", threshold=0.2), 5, 20, own_error=1))
+    results.append(result(Method("cache", cache="LazyCache", threshold=0.2), 5, 20, own_error=0.01))
     assert verdicts(results)["Speed Up, balanced"][1].startswith("Ours lost")
 
 

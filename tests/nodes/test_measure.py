@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 from PIL import Image, ImageOps
 from PIL.PngImagePlugin import PngInfo
+from safetensors.numpy import load_file
 
 from optimized_sigmas.commands.cli import main
 from optimized_sigmas.commands.measure.client import Client
+from optimized_sigmas.commands.measure.errors import latent_error
 from optimized_sigmas.commands.measure.methods import YOURS, Method
 from optimized_sigmas.commands.measure.rendering import OWN_CASE, Renderer
 from optimized_sigmas.commands.measure.renders import Renders
@@ -110,6 +112,20 @@ def test_a_stock_pair_on_another_prompt_and_seed_is_what_ksampler_makes(server, 
     assert abs(difference).max() <= 1
 
 
+def test_a_part_of_a_large_latent_gives_the_distance_of_the_whole(server, render):
+    graph = stock_graph(n3=stock_ksampler(steps=2, cfg=1.0))
+    graph["5"]["inputs"]["batch_size"] = 80
+    renders = render(graph, YOURS, Method("stock", "euler", "normal", 1))
+    wholes, graph["9"] = [], node("SaveLatent", samples=["3", 0], filename_prefix="whole")
+    for steps in (2, 1):
+        graph["3"]["inputs"]["steps"] = steps
+        (saved,) = server.run(graph)["9"]["latents"]
+        wholes.append(load_file(server.folder / "output" / saved["filename"])["latent_tensor"])
+    yours, other = (each.latent() for each in renders)
+    assert yours.size < wholes[0].size
+    assert latent_error(other, yours) == pytest.approx(latent_error(*wholes[::-1]), rel=0.03)
+
+
 @pytest.mark.parametrize("cache", ["EasyCache", "LazyCache"])
 def test_passes_that_a_cache_skips_are_not_counted(server, render, cache):
     logged = len(server.log)
@@ -155,10 +171,12 @@ def test_the_command_writes_a_page_that_stands_alone_and_resumes(server, tmp_pat
     assert (
         error["long run, 20 steps"] == 0 < error["your settings"] < error["euler / simple, 3 steps"]
     )
-    closeness = {row[0][2:]: row[5] for row in rows}
+    distances = {row[0][2:]: row[5] for row in rows}
     assert passes["Speed Up, fast"] < passes["Speed Up, balanced"] < 20
-    assert closeness["your settings"] == "same"
-    assert float(closeness["Speed Up, balanced"]) > float(closeness["euler / simple, 3 steps"]) + 6
+    assert distances.pop("your settings") == "same"
+    off = {name: float(re.sub(r"[^\d.]", "", each) or 0) for name, each in distances.items()}
+    assert 2 * off["Speed Up, balanced"] < off["euler / simple, 3 steps"]
+    assert re.search(r"Speed Up said: \d+ of 10 calls", text)
     assert seconds["your settings"] > 0  # though the warm-up had just run the same graph
     assert int(re.search(r"Calibration took (\d+) passes", text).group(1)) > 20
 
