@@ -27,6 +27,8 @@ def advice_on(path: Path) -> str | None:
         content += file.read(_END_BYTES)
     # Without its zero bytes, UTF-16 reads as ASCII. A WebUI writes that into JPEG and WebP files.
     text = content.replace(b"\0", b"").decode("latin-1")
+    if not content:
+        return f"{path.name} is empty. {_RIGHT_FORM}"
     if _IN_COMFYUI.search(text):
         use = "open it in ComfyUI, and run it"
     elif _IN_WEBUI.search(text):

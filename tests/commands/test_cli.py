@@ -57,7 +57,8 @@ def test_schedule_passes_its_options_on(run):
         (["schedule", "flux", "--format=diffusers_timesteps"], "use diffusers_sigmas"),
         (["export", "abc"], "cache list"),
         (["import", "missing.safetensors"], "missing.safetensors"),
-        (["import", __file__], "not written by Optimized Sigmas"),
+        (["import", ROOT / "tests" / "browser" / "__init__.py"], "is empty"),
+        (["import", ROOT / "LICENSE"], "not written by Optimized Sigmas"),
     ],
 )
 def test_bad_input_gives_one_line_and_no_traceback(run, arguments, message):
