@@ -25,7 +25,7 @@ from ..sigmas.hosting import (
     relative_distance,
     verdict,
 )
-from . import host, inputs
+from . import host, inputs, status
 from .calibration import calibration_of
 from .compare_speed_up import has_speed_up, runs_for_speed_up, speed_up_verdict, without_speed_up
 from .meter import Reading, Sampled, SeededNoise, metered_run, sampler_name
@@ -113,7 +113,7 @@ class CompareSamplers:
             ours, aim = runs["ours"], "the reference"
             closing = [*_calibration(ours.reading), *ours.reading.warnings, *notes, _verdict(runs)]
 
-        host.tell(closing[-1])
+        status.tell(closing[-1])
         report = "\n".join([*_lines(runs, aim), *closing])
         *_, reference = runs.values()
         picture = _picture(vae, runs, aim) if vae else ExecutionBlocker(_NO_VAE)

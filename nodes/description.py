@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import logging
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..sigmas.hosting import Guidance, Host, Latent, Run, RunOptions, Window, guidance_scales
-from . import host
+from . import host, status
 from .identity import conditioning, identity_of, network_of, runs_compiled
-from .image_plans import image_plans_of
+from .jobs import image_plans_of
 from .negative_pass import is_plain_guidance
 from .samplers import strongest_guidance
 
@@ -86,17 +85,15 @@ def _is_soft(mask: Any) -> bool:
 def _host(seed: int | None, node: str | None) -> Host:
     bar = functools.cache(comfy.utils.ProgressBar)
 
-    def progress(done: int, total: int, status: str) -> None:
+    def progress(done: int, total: int, line: str) -> None:
         comfy.model_management.throw_exception_if_processing_interrupted()
         bar(total).update_absolute(done, total)
-        host.show(status)
-
-    def tell(text: str, is_warning: bool) -> None:
-        host.tell(text, logging.WARNING if is_warning else logging.INFO, node)
+        status.show(line)
 
     return Host(
         cache=host.cache(),
-        tell=tell,
+        tell=functools.partial(status.tell, node=node),
+        report=functools.partial(status.report, node=node),
         progress=progress,
         errors=(comfy.model_management.InterruptProcessingException,),
         image_plans=image_plans_of(seed),

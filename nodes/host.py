@@ -1,11 +1,9 @@
-"""What the nodes need from ComfyUI: a model's noise schedule, the cache folder, a way to talk."""
+"""What the nodes need from ComfyUI: a model's noise schedule and the cache folder."""
 
 from __future__ import annotations
 
 import inspect
 import itertools
-import logging
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +15,6 @@ import folder_paths
 import torch
 
 from ..sigmas.hosting import Cache, NoiseSchedule, Snapshot
-
-log = logging.getLogger(__name__)
 
 
 def is_flow(model_sampling: Any) -> bool:
@@ -54,22 +50,9 @@ def fitted_samples(patcher: Any, latent: dict[str, Any]) -> Any:
     return fix(patcher, latent["samples"], **{n: latent[n] for n in ratios if n in latent})
 
 
-def tell(message: str, level: int = logging.INFO, node: str | None = None) -> None:
-    log.log(level, "Optimized Sigmas: %s", message)
-    show(message.partition("\n")[0], node)
-
-
 def as_plain_text(text: str) -> str:
-    """Names come from files, and some versions of the frontend read menus and status as HTML."""
+    """Names come from files, and some versions of the frontend read menus as HTML."""
     return text.replace("<", "‹").replace(">", "›")
-
-
-def show(message: str, node: str | None = None) -> None:
-    """Writes under a node in the browser, the running one by default, in a line or two."""
-    server = getattr(getattr(sys.modules.get("server"), "PromptServer", None), "instance", None)
-    node = node or getattr(server, "last_node_id", None)
-    if server is not None and node is not None and hasattr(server, "send_progress_text"):
-        server.send_progress_text(as_plain_text(message), node, server.client_id)
 
 
 def guidance_state(guider: Any) -> Snapshot:

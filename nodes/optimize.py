@@ -25,7 +25,7 @@ from ..sigmas.hosting import (
     parse_order,
     split_sigmas,
 )
-from . import host, inputs
+from . import host, inputs, status
 from .samplers import sample_optimized, sample_robust
 from .size_shift import noise_schedule_for
 
@@ -214,7 +214,7 @@ class OptimizedSampler:
     def build(self, solver: str, order: int, order_per_step: str = "") -> tuple[Any]:
         if check_choice("solver", solver, (*SOLVERS, ROBUST)) == ROBUST:
             if order != DEFAULT_ORDER or order_per_step.strip():
-                host.tell("The solver robust has its own orders; pick another solver to set them.")
+                status.tell("The solver robust has its own orders; pick another one to set them.")
             return (comfy.samplers.KSAMPLER(sample_robust),)
         options = {"solver": solver, "order": parse_order(order_per_step) or check_order(order)}
         return (comfy.samplers.KSAMPLER(sample_optimized, options),)

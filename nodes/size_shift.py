@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import Any
 
 from ..sigmas.hosting import NoiseSchedule, shift_of
-from . import host
+from . import host, status
 
 _FLUX = "nodes_model_advanced", "ModelSamplingFlux"
 _FLUX2 = "nodes_flux", "Flux2Scheduler"
@@ -32,7 +32,7 @@ def noise_schedule_for(patcher: Any, latent: dict[str, Any] | None, steps: int) 
         return own
     known = _SIZE_NODES.get(type(patcher.model.model_config).__name__)
     if known is None or not own.flow:
-        host.tell("This model's shift does not depend on the size, so `latent` has no effect.")
+        status.tell("This model's shift does not depend on the size, so `latent` has no effect.")
         return own
     samples = host.fitted_samples(patcher, latent)
     pixels = patcher.get_model_object("latent_format").spacial_downscale_ratio

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import functools
-import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +21,7 @@ from ..sigmas.hosting import (
     restoring,
     sped_up,
 )
-from . import host, inputs
+from . import host, inputs, status
 from .description import describe_run
 
 KEY = "optimized_sigmas_speed_up"
@@ -84,9 +83,9 @@ class _Wrapper:
         **named: Any,
     ) -> Any:
         for node in self.overridden:
-            host.tell("Another Speed Up further on acts, and this one does not.", node=node)
+            status.tell("Another Speed Up further on acts, and this one does not.", node=node)
         if cause := _why_not(sampler):
-            host.tell(f"Unchanged, because {cause}.", logging.INFO, self.node)
+            status.tell(f"Unchanged, because {cause}.", node=self.node)
             return executor(noise, latent, sampler, sigmas, mask, callback, disable, *rest, **named)
 
         guider, original = executor.class_obj, sigmas.clone()
@@ -119,7 +118,7 @@ class _Wrapper:
                 run = describe_run(model, x, sigmas, extra_args, noises, asked, self.node)
             except (ValueError, TypeError, AttributeError, LookupError) as error:
                 line = f"Unchanged, because this model or guider is not of a known kind ({error})."
-                host.tell(line, logging.WARNING, self.node)
+                status.tell(line, True, self.node)
                 return usual(model, x, sigmas, extra_args=extra_args, callback=callback, **options)
             # Samplers write into these, and the host then reads the sigmas that it handed over.
             unused, kept = [(sigmas, extra_args)], (sigmas.clone(), dict(extra_args))

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..sigmas.hosting import FORMATS, VALUES, NoiseSchedule, format_sigmas, parse_sigmas
-from . import host, inputs
+from . import host, inputs, status
 
 
 def _noise_schedule(model: Any) -> NoiseSchedule | None:
@@ -35,7 +35,7 @@ class SigmasToText:
         schedule = _noise_schedule(model)
         text = format_sigmas(sigmas, format, schedule)
         if format == "diffusers_sigmas" and schedule is not None and schedule.flow:
-            host.tell(
+            status.tell(
                 "Give the diffusers scheduler this model's shift, and switch off its "
                 "shift_terminal and use_dynamic_shifting. The format diffusers_code does that."
             )

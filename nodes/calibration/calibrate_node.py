@@ -21,7 +21,7 @@ from ...sigmas.hosting import (
     look_up,
     repeat,
 )
-from .. import host, inputs
+from .. import host, inputs, status
 from ..description import describe_run
 from ..identity.conditioning import with_text_of
 from ..samplers import sigmas_for
@@ -123,9 +123,9 @@ def _with_prompt(guider: Any, prompt: Any) -> Conds:
 def _outputs(decision: Decision) -> tuple[Any, Tensor, str, str]:
     # One that was fitted nearby is handed on as it runs here, from this run's first sigma.
     if (calibration := decision.as_run) is None:
-        host.show(decision.note)
+        status.show(decision.note, is_warning=True)
         return fallback_sampler(decision.solver), decision.solver.sigmas, decision.note, ""
     reused = [] if decision.is_new or decision.is_carried else [_REUSED]
-    host.show(" ".join([status_of(decision), *reused]))
+    status.show(" ".join([status_of(decision), *reused]))
     report = "\n".join([str(calibration.report), *reused])
     return as_sampler(calibration), calibration.sigmas, report, calibration_to_text(calibration)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from ...sigmas.hosting import Entry, list_stored, redo_stored, remove_stored
-from .. import host, inputs
+from .. import host, inputs, status
 
 NONE = "none"
 ACTIONS = ("list", "calibrate again", "remove")
@@ -50,9 +50,7 @@ class ManageCalibrations:
         return {
             "required": {
                 "action": inputs.choice(ACTIONS, "What to do. `list` changes nothing.", "list"),
-                "calibration": inputs.choice(
-                    [NONE, *_labels()], "The one to act on. Press R to refresh the list.", NONE
-                ),
+                "calibration": inputs.choice([NONE, *_labels()], "The one to act on.", NONE),
             }
         }
 
@@ -67,14 +65,14 @@ class ManageCalibrations:
 
     def manage(self, action: str, calibration: str) -> tuple[str]:
         done = [] if action == "list" else [_act(action, calibration)]
-        text = "\n".join([*done, *(_labels() or ["No calibration is stored."])])
-        host.show(text)
-        return (text,)
+        for line in done:
+            status.show(line, is_warning=calibration == NONE)
+        return ("\n".join([*done, *(_labels() or ["No calibration is stored."])]),)
 
 
 def _act(action: str, label: str) -> str:
     if label == NONE:
-        raise ValueError(f"action is {action!r}, but no calibration is picked; pick one.")
+        return f"Nothing was changed, because `calibration` is none. Pick the one to {action}."
     # A node that is left in the graph must not go on to remove the next calibration too.
     entry = entry_named(label, exactly=True)
     if entry is None:

@@ -12,7 +12,7 @@ import comfy.samplers
 from torch import Tensor
 
 from ...sigmas.hosting import Decision, RandomState, Run, Trial, calibrate_run, restoring
-from .. import host
+from .. import host, status
 from ..description import count_passes
 from ..negative_pass import SplitGuider
 
@@ -54,8 +54,7 @@ class Render:
             with restoring(*states):
                 return calibrate_run(run, lambda trial: self._run_trial(run, trial), again=again)
         except BaseException:
-            # The frontend keeps the last status, and ignores an empty one.
-            host.show("Stopped. The runs that finished are kept for next time.")
+            status.show("Stopped. The runs that finished are kept for next time.")
             raise
         finally:
             self._restore_guider()

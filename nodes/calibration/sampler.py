@@ -25,7 +25,7 @@ from ...sigmas.hosting import (
     look_up,
     use_given,
 )
-from .. import host
+from .. import status
 from ..description import count_passes, describe_run
 from ..meter import LISTENER
 from ..negative_pass import SplitGuider
@@ -108,8 +108,7 @@ def _sample(
         announce(model, extra_args, calls.to(x.device))
     if listener := extra_args.get("model_options", {}).get(LISTENER):
         listener(decision.calibration)
-    # Also on a hit, since the node goes on showing whatever it was last told.
-    host.show(status_of(decision))
+    status.report_calibrated(decision, status_of(decision))
     return decision.sample(SplitGuider(model), x, extra_args, *rest)
 
 

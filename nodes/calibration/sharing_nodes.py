@@ -18,7 +18,7 @@ from ...sigmas.hosting import (
     load_calibration,
     save_calibration,
 )
-from .. import host, inputs
+from .. import host, inputs, status
 from .catalogue_node import entry_named, label_of
 from .sampler import as_sampler, calibration_of
 
@@ -127,5 +127,5 @@ class SaveCalibration:
             with suppress(FileExistsError):
                 save_calibration(calibration, path)
                 break
-        host.tell(f"Saved {FOLDER}/{path.name} in the output folder.")
+        status.tell(f"Saved {FOLDER}/{path.name} in the output folder.")
         return ()

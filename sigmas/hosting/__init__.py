@@ -18,7 +18,7 @@ from ..solvers.plans import DEFAULT_SOLVER, SOLVERS, Step, plan_solver
 from ..solvers.polynomials import POLYNOMIALS
 from ..solvers.robust_solver import robust_plan
 from ..solvers.shortcut import StandIn
-from ..speeding.outcome import percent_off
+from ..speeding.outcome import Outcome, percent_off
 from ..speeding.speed_up import DEFAULT_SPEED, SPEEDS, Pace
 from ..steps.optimized import beyond_the_limit, optimized_from, split_sigmas
 from ..steps.options import (

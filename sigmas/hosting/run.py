@@ -13,6 +13,7 @@ from ..calibrating.trials import is_out_of_memory
 from ..checks import Floats, Numbers, check_sigmas
 from ..learning.probe import Latent
 from ..noise.noise_schedule import NoiseSchedule
+from ..speeding.outcome import Outcome
 from ..steps.windows import Window, Windows
 from ..store.cache import Cache
 from ..store.setting import Identity, Setting
@@ -39,6 +40,8 @@ class Host:
     cache: Cache
     # Says a message to the user; the second argument is true for a warning.
     tell: Callable[[str, bool], object]
+    # Gets what Speed Up did, at the end of each run.
+    report: Callable[[Outcome], object] = lambda outcome: None
     # Gets a calibration's calls, their total, and a line of status. It may raise, to cancel.
     progress: Callable[[int, int, str], object] = lambda done, total, status: None
     # Errors that pass through untouched. Running out of memory, and Ctrl-C's kind, always do.

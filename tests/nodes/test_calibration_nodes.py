@@ -1,6 +1,5 @@
 """Calibrate Sampler, and the nodes that show and manage what is stored."""
 
-import sys
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -42,10 +41,7 @@ def manage(action, label="none"):
 def shown(monkeypatch):
     """What is written under the node."""
     texts = []
-    server = SimpleNamespace(last_node_id="1", client_id=None)
-    server.send_progress_text = lambda text, *_: texts.append(text)
-    module = SimpleNamespace(PromptServer=SimpleNamespace(instance=server))
-    monkeypatch.setitem(sys.modules, "server", module)
+    monkeypatch.setattr(pack.status, "show", lambda text, *_, **__: texts.append(text))
     return texts
 
 
@@ -170,16 +166,14 @@ def test_removing_takes_one_file_and_only_when_asked(cache_folder):
         calibrate(sd15(), steps)
     files, (newer, older) = set(cache_folder.rglob("*")), labels()
     assert manage("list", newer).splitlines() == [newer, older]
-    with pytest.raises(ValueError, match="no calibration is picked"):
-        manage("remove")
+    assert "`calibration` is none" in manage("remove")
     assert manage("remove", newer).splitlines()[1:] == [older]
     assert len(files - set(cache_folder.rglob("*"))) == 1
 
 
-def test_a_name_from_a_file_stays_text(shown):
+def test_a_name_from_a_file_stays_text():
     made = nodes.calibration_of(calibrate(sd15(), 1).sampler)
     named = replace(made, key={"other": 1}, about={"model": "<b>bold</b>\n[00-00]"})
     pack.host.cache().write(to_record(named))
     assert "‹b›bold‹/b› [00-00]" in manage("list")
-    assert "<" not in shown[-1]
     assert all(nodes.LoadCalibration.VALIDATE_INPUTS(label) is True for label in labels())

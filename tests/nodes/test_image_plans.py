@@ -17,7 +17,7 @@ from support.workflows import PROMPTED, calibrating, graph, ksampler
 from tools.comfy.server import ComfyServer, node
 from tools.hosts import OLDEST
 
-image_plans = import_module("optimized_sigmas.nodes.image_plans")
+jobs = import_module("optimized_sigmas.nodes.jobs")
 FIELD = "optimized_sigmas"
 WORKFLOW = {"workflow": {"nodes": [], "extra": {"ds": {"scale": 1}}}}
 # Guidance that no other test uses, since one of the servers is shared.
@@ -203,14 +203,15 @@ def test_the_oldest_comfyui_reads_and_writes_plans(server, tmp_path):
 def sample(body, name, plan):
     """As a sampler does in the server's worker."""
     with import_module("comfy_execution.utils").CurrentNodeContext(body["prompt_id"], name):
-        found = image_plans.image_plans_of(1)
-    found.save(plan)
+        found = jobs.image_plans_of(1)
+        found.save(plan)
     return found
 
 
 def request(seed=1, **data):
     inputs = {"sampler_name": "calibrated", "seed": seed}
-    return image_plans.on_prompt({"prompt": {"3": node("KSampler", **inputs)}} | data)
+    nodes = {"3": node("KSampler", **inputs), "4": node("SaveLatent", samples=["3", 0])}
+    return jobs.on_prompt({"prompt": nodes} | data)
 
 
 def test_a_node_that_samples_several_times_or_makes_samplers_keeps_each_plan():
@@ -223,7 +224,7 @@ def test_a_node_that_samples_several_times_or_makes_samplers_keeps_each_plan():
 
 
 def test_with_metadata_off_plans_are_read_and_none_is_written(monkeypatch):
-    monkeypatch.setattr(image_plans.args, "disable_metadata", True)
+    monkeypatch.setattr(jobs.args, "disable_metadata", True)
     body = request(extra_data={"extra_pnginfo": {FIELD: {"3": ["brought"]}}})
     assert sample(body, "3", "used").brought == ["brought"]
     assert "used" not in json.dumps(body)
@@ -233,8 +234,8 @@ def test_a_long_lived_server_forgets_requests_and_the_oldest_plans():
     for seed in range(400):
         sample(request(seed), "3", f"{seed:30000}")
     gc.collect()
-    assert not image_plans._requests
-    assert 4e6 < len(json.dumps(image_plans._remembered)) < 9e6
+    assert not jobs._jobs
+    assert 4e6 < len(repr(jobs._remembered)) < 9e6
     assert (
         request(399)["extra_data"]["extra_pnginfo"]
         and not request(0)["extra_data"]["extra_pnginfo"]
@@ -253,4 +254,4 @@ def test_a_long_lived_server_forgets_requests_and_the_oldest_plans():
     ],
 )
 def test_a_request_that_is_malformed_or_not_for_us_is_left_as_it_came(body):
-    assert image_plans.on_prompt(copy.deepcopy(body)) == body
+    assert jobs.on_prompt(copy.deepcopy(body)) == body
