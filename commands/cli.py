@@ -138,8 +138,8 @@ def _import(arguments: argparse.Namespace) -> None:
         learnt = read_learnt(arguments.file)
     except ValueError as error:
         raise ValueError(advice_on(arguments.file) or str(error)) from error
-    if import_learnt(_named_cache(arguments), learnt):
-        print(f"Imported: {Entry(arguments.file, learnt)}")
+    if entry := import_learnt(_named_cache(arguments), learnt):
+        print(f"Imported: {entry}")
     else:
         print("The cache has one for this model and setting already, and keeps it.")
 

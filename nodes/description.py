@@ -59,7 +59,7 @@ def describe_run(
     mask_moves = "denoise_mask_function" in model_options and mask is not None
     run = Run(
         host=_host(extra_args.get("seed"), node),
-        identity=identity_of(guider, network),
+        identify=lambda: identity_of(guider, network),
         schedule=host.noise_schedule(host.sampling_in_run(model)),
         sigmas=sigmas.clone(),
         latent=Latent(

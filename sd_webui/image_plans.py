@@ -9,7 +9,7 @@ from ..sigmas.hosting import MOST_PLANS, ImagePlans
 from . import host, settings
 
 CALIBRATION, SPEED_UP = "calibration_data", "speed_up_data"
-# How a calibration of the release before this form starts. calibrated/older_data.py reads those.
+# How a calibration of the release before this form starts. legacy/ reads those.
 OLDER_PREFIX = "1."
 # A JPEG holds its infotext in 64 KiB, at two bytes a character. Both keys and a prompt must fit.
 _MOST_CHARACTERS = 12_000

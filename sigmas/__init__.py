@@ -3,8 +3,8 @@
 from .calibrating.calibration import Calibration
 from .calibrating.scripted import calibrate
 from .calibrating.trials import CalibrationError
+from .legacy.import_paths import forward_moved_modules
 from .noise.noise_schedule import NoiseSchedule
-from .released import forward_moved_modules
 from .solvers.loop import sample_dpmpp, sample_scire, sample_unipc
 from .solvers.robust_solver import sample_robust
 from .steps.optimized import split_sigmas

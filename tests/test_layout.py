@@ -11,7 +11,7 @@ from tools.hosts import ROOT
 
 ROOMS = [
     *("checks", "noise", "solvers", "steps", "text", "learning", "calibrating", "speeding"),
-    *("store", "hosting", "released"),
+    *("store", "legacy", "hosting"),
 ]
 HOSTS = "nodes", "sd_webui", "commands"
 HOSTS_OWN = {"comfy", "comfy_extras", "folder_paths", "modules", "gradio", "k_diffusion"}
@@ -36,14 +36,14 @@ def test_every_room_is_listed_and_has_its_tests():
     found = {path.stem for path in (ROOT / "sigmas").iterdir() if not path.name.startswith("_")}
     assert found == set(ROOMS)
     tested = {path.parent.name for path in (ROOT / "tests" / "sigmas").glob("*/test_*.py")}
-    assert tested == set(ROOMS) - {"checks", "released"}
+    assert tested == set(ROOMS) - {"checks"}
 
 
 def test_a_room_imports_only_from_those_before_it_and_from_no_host():
     for file, (top, *rest) in imports("sigmas"):
         assert top not in {*HOSTS, *HOSTS_OWN, "tools", "benchmarks"}, file
         room = file.parts[1].removesuffix(".py")
-        if top == "sigmas" and room != "__init__":
+        if top == "sigmas" and room != "__init__" and rest[0] != "legacy":
             assert ROOMS.index(rest[0]) <= ROOMS.index(room), file
 
 
@@ -61,7 +61,8 @@ def test_the_two_teachers_share_their_pieces_and_do_not_know_each_other():
 def test_a_host_imports_the_core_by_one_door_and_no_other_host(host):
     for file, (top, *rest) in imports(host):
         assert top not in {*HOSTS, "tools", "benchmarks"} - {host}, file
-        assert top != "sigmas" or (rest[0], len(rest)) == ("hosting", 2), file
+        if top == "sigmas" and "legacy" not in file.parts:
+            assert (rest[0], len(rest)) == ("hosting", 2), file
 
 
 def test_the_door_offers_nothing_that_no_host_takes():

@@ -86,7 +86,9 @@ assert not {"comfy", "modules", "k_diffusion"} & set(sys.modules)
 def test_the_installed_package_runs_the_manuals_examples(site, tmp_path):
     text = "\n".join(page.read_text("utf-8") for page in PAGES)
     blocks = [dedent(block[2]) for block in PYTHON_BLOCK.finditer(text)]
-    lines = re.findall(r"^ *(optimized-sigmas (?:--version|schedule|plot|cache list).*)", text, re.MULTILINE)
+    lines = re.findall(
+        r"^ *(optimized-sigmas (?:--version|schedule|plot|cache list).*)", text, re.MULTILINE
+    )
     commands = [shlex.split(line, comments=True) for line in lines]
     assert blocks and {"schedule", "plot"} <= {command[1] for command in commands}
     (tmp_path / "theirs.txt").write_text("1, 0.8, 0.45, 0")

@@ -62,7 +62,9 @@ class Rig:
         cfg = self.subject.guidance
         return hosting.Run(
             host=hosting.Host(cache=hosting.Cache(Path(folder)), tell=lambda *_: None),
-            identity=hosting.Identity(name=self.subject.recipe.name, checkpoint="benchmark"),
+            identify=lambda: hosting.Identity(
+                name=self.subject.recipe.name, checkpoint="benchmark"
+            ),
             schedule=self.subject.schedule,
             sigmas=self.sigmas,
             latent=hosting.Latent(shape=(batch, *self.subject.noise([0]).shape[1:])),
@@ -94,7 +96,7 @@ class Rig:
                 sampling = self._sampling(run, self._model([0]), [seed], [0])
                 hosting.sped_up(hosting.Pace(), lambda loop, _, each=sampling: loop(each))  # type: ignore[misc]
             (entry,) = hosting.list_stored(run.host.cache)
-        rung: Rung = entry.learnt.rung(hosting.Pace(calls=self.steps // 2))
+        rung: Rung = entry.learnt.plan_for("balanced", self.steps // 2).rungs[0]
         return rung
 
     def calibrated(self, calibration: hosting.Calibration) -> Images:

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from optimized_sigmas.sigmas.hosting import DEFAULT_SPEED, Cache, Pace, list_stored
+from optimized_sigmas.sigmas.hosting import DEFAULT_SPEED, Cache, list_stored
 from optimized_sigmas.sigmas.learning.bands import Bands
 from optimized_sigmas.sigmas.learning.check import distance
 from optimized_sigmas.sigmas.learning.probe import Probe
@@ -66,7 +66,7 @@ class Learner:
 
         learnt = self._learnt()
         values, real = cell.remember(f"{self._name} in {calls}", work)
-        stated = list_stored(Cache(learnt))[0].learnt.rung(Pace(calls=calls)).error
+        stated = list_stored(Cache(learnt))[0].learnt.plan_for("balanced", calls).error
         return Outcome(point=point_from(values), stated=stated, real=real)
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from optimized_sigmas.sigmas.solvers.shortcut import StandIn
+from optimized_sigmas.sigmas.solvers.stand_in import StandIn
 
 from ..peers.caches import TAYLORSEER, with_comfyuis_cache
 from ..peers.spectrum import Chebyshev

@@ -12,8 +12,8 @@ import comfy.samplers
 
 from ...sigmas.hosting import Identity, hash_of
 from .. import host
+from ..legacy.fingerprint import model_fingerprint
 from . import conditioning
-from .format_1 import model_fingerprint
 from .weights import Changes, Network, bypass_loras, changes_of, is_compiled, prediction_of
 
 _DIGITS = 24

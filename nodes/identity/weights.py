@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from types import FunctionType
 from typing import Any
 
@@ -22,8 +23,11 @@ class Network:
     """Its weights without any LoRA, and its modules by id."""
 
     weights: dict[str, Tensor]
-    digests: tuple[str, ...]
     modules: dict[int, Any]
+
+    @cached_property
+    def digests(self) -> tuple[str, ...]:
+        return tensor_digests(list(self.weights.values()))
 
     @property
     def digest(self) -> str:
@@ -46,7 +50,7 @@ def network_of(patcher: Any) -> Network:
         weights[name.replace("_orig_mod.", "")] = backup[0]
     for name, backup in patcher.backup.items():
         weights[name.replace("_orig_mod.", "")] = backup.weight
-    return Network(weights, tensor_digests(list(weights.values())), modules)
+    return Network(weights, modules)
 
 
 def prediction_of(patcher: Any) -> tuple[list[str], list[float]]:

@@ -25,12 +25,12 @@ from .. import host, infotext, names, settings
 from ..describing import refiner
 from ..describing.runs import describe
 from ..describing.stretch import Stretch
+from ..legacy.calibration_data import pasted_decision
 from ..samplers import schedule_type
 from ..unseen import kept
 from . import guidance
 from .announcing import announced
 from .obstacles import hindrance, obstacle_of, sigma_min_is_set
-from .older_data import pasted_decision
 from .trials import run_trial
 
 

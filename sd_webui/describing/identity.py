@@ -11,7 +11,8 @@ from typing import Any
 from modules import shared
 
 from ...sigmas.hosting import Identity, hash_of
-from . import format_1, model, prompts
+from ..legacy.fingerprint import model_fingerprint
+from . import model, prompts
 from .files import file_digest
 from .stretch import Stretch
 
@@ -29,7 +30,7 @@ def identity_of(stretch: Stretch) -> Identity:
     @functools.cache
     def fingerprint() -> str | None:
         try:
-            return None if model.has_given_image() else format_1.model_fingerprint(stretch.denoiser)
+            return None if model.has_given_image() else model_fingerprint(stretch.denoiser)
         except Exception:  # it walks other extensions' patches, which may hold anything
             return None
 

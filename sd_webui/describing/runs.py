@@ -23,7 +23,7 @@ def describe(stretch: Stretch, options: RunOptions, tell: Callable[[str, bool], 
             progress=_show_progress,
             image_plans=image_plans.of_pass(stretch.p, field, stretch.first_step),
         ),
-        identity=identity_of(stretch),
+        identify=lambda: identity_of(stretch),
         schedule=host.noise_schedule(denoiser.inner_model),
         sigmas=stretch.sigmas.clone(),
         latent=Latent(

@@ -17,7 +17,7 @@ from ..solvers.loop import DEFAULT_ORDER, Callback, ExtraArgs, run_plan, weighte
 from ..solvers.plans import DEFAULT_SOLVER, SOLVERS, Step, plan_solver
 from ..solvers.polynomials import POLYNOMIALS
 from ..solvers.robust_solver import robust_plan
-from ..solvers.shortcut import StandIn
+from ..solvers.stand_in import StandIn
 from ..speeding.outcome import Outcome, percent_off
 from ..speeding.speed_up import DEFAULT_SPEED, SPEEDS, Pace
 from ..steps.optimized import beyond_the_limit, optimized_from, split_sigmas
@@ -47,11 +47,10 @@ from ..store.catalogue import (
     remove_stored,
 )
 from ..store.digests import hash_of, tensor_digests
-from ..store.fingerprint import Digested, digested, fingerprint
-from ..store.older_keys import guidance_scales
+from ..store.key import CALIBRATION
 from ..store.paths import clear_paths
 from ..store.records import canonical_json
-from ..store.setting import CALIBRATION, Identity
+from ..store.setting import Identity, guidance_scales
 from ..store.sharing import (
     calibration_from_text,
     calibration_to_text,

@@ -17,11 +17,10 @@ from ..solvers.plans import check_falling
 from ..steps.free_pair import uncalibrated_solver
 from ..steps.moving import into_windows, stretched
 from ..store.carried import Carried
-from ..store.choosing import Found, find, store, why_missing
-from ..store.nearness import changes
-from ..store.older_keys import is_format_1
+from ..store.choosing import Found, changes_since, find, store, why_missing
 from ..store.paths import StoredPaths
 from ..store.records import canonical_json
+from ..store.sharing import names_a_checkpoint
 from .decision import STEP_CACHE, Decision
 from .image_plans import find_plan
 from .run import Run
@@ -149,7 +148,7 @@ def use_given(run: Run, calibration: Calibration) -> Decision:
     if obstacle := _obstacle(run) or _misfit(calibration, run):
         return fall_back(run, obstacle)
     note = ""
-    if changed := changes(calibration.key, run.setting):
+    if changed := changes_since(calibration.key, run.setting):
         note = (
             f"Since this calibration was fitted, {' and '.join(changed)}. It will run, but "
             "calibrating again may do better."
@@ -234,9 +233,9 @@ def _find(run: Run) -> Found | None:
 
 
 def _stretched(calibration: Calibration, run: Run) -> Solver:
-    """Format 1 runs from its own ends as it always has, although its key rounds the first."""
+    """One that names no checkpoint, such as a script's, keeps its own first and last sigma."""
     own = calibration.first_sigma, calibration.last_sigma
-    first, last = own if is_format_1(calibration.key) else run.levels[[0, -1]].tolist()
+    first, last = run.levels[[0, -1]].tolist() if names_a_checkpoint(calibration.key) else own
     return stretched(calibration.solver, first, last, run.guidance.strongest)
 
 
@@ -264,7 +263,7 @@ def _task(run: Run) -> Task:
 
 
 def _refusal_key(run: Run) -> str:
-    return canonical_json([str(run.host.cache.folder), run.setting.key])
+    return canonical_json([str(run.host.cache.folder), run.setting.key.as_json()])
 
 
 def _cause(error: Exception) -> str:

@@ -83,7 +83,7 @@ class Decision:
 
     def _report_drift(self, calibration: Calibration) -> None:
         run = self.run
-        if self.is_stored and calibration.key != run.setting.key:
+        if self.is_stored and calibration.key != run.setting.key.as_json():
             note_drift(run.host.cache, run.setting, calibration.key)
             run.host.tell(f"{_DRIFT} This setting gets its own calibration next time.", True)
         else:

@@ -10,7 +10,6 @@ from typing import Any
 from ..calibrating.calibration import Calibration
 from ..store.carried import MOST_PLANS, Carried, carried_from_text, carried_to_text
 from ..store.nearness import changes, has_own_loras
-from ..store.older_keys import is_format_1
 from ..store.sharing import to_record
 from .run import Run
 
@@ -85,10 +84,8 @@ def _has_the_seed(plan: Carried, run: Run) -> bool:
 
 
 def _changes(plan: Carried, run: Run, pace: str) -> list[str]:
-    if is_format_1(plan.key):
-        return ["it names no checkpoint"]
     if changed := changes(plan.key, run.setting):
         return changed
     # Its motion is not judged here, so it is not lent to other LoRAs.
-    changed += [] if has_own_loras(plan.key, run.setting) else ["the LoRAs changed"]
+    changed += [] if has_own_loras(plan.key, run.setting.key) else ["the LoRAs changed"]
     return changed + ([] if plan.pace == pace else ["the speed changed"])

@@ -14,14 +14,14 @@ from ..learning.check import MOST_DRIFT, distance, drift
 from ..learning.probe import Spectrum
 from ..learning.recording import STATE, Trajectory
 from ..learning.snapshot import RandomState, restoring
-from ..solvers.shortcut import Shortcut
+from ..legacy.shortcut import Shortcut
 from ..speeding.ladder import LESSONS_NEEDED, learn
 from ..speeding.lesson import Lesson, image_weights
 from ..speeding.speed_up import Pace, SpeedUp
 from ..store.choosing import Found, store
+from ..store.key import Key
 from ..store.nearness import changes, has_own_loras
 from ..store.paths import forget_lessons, keep_lesson, stored_lessons
-from ..store.setting import Key
 from .run import Run
 from .sampling import Sampling
 
@@ -48,7 +48,11 @@ class Pupil:
         cache, setting = run.host.cache, run.setting
         *others, last = (Lesson.of(self.path, probe, row) for row in range(probe.row_count))
         keep_lesson(cache, setting, last)
-        stored = [each for each in stored_lessons(cache, setting) if self._is_alike(*each, last)]
+        stored = [
+            each
+            for each in stored_lessons(cache, setting)
+            if self._is_alike(Key.parse(each[0]), each[1], last)
+        ]
         by_noise = {each.noise: each for each in [*(lesson for _, lesson in stored), *others]}
         by_noise.pop(last.noise, None)
         # The last row comes last, since it is the one that a shortcut is tried on.
@@ -65,7 +69,7 @@ class Pupil:
         setting = self.run.setting
         if changes(key, setting) or lesson.grams.shape[1:] != own.grams.shape[1:]:
             return False
-        if has_own_loras(key, setting) and key.get("add_ons") == setting.key["add_ons"]:
+        if has_own_loras(key, setting.key) and key.add_ons == setting.key.add_ons:
             return True
         motions = (each.motion(range(own.calls)).tolist() for each in (lesson, own))
         return drift(*motions) <= MOST_DRIFT

@@ -70,7 +70,8 @@ class Run:
     """The user's render, as the host has prepared it. It is only read."""
 
     host: Host
-    identity: Identity
+    # Digesting a checkpoint reads its weights, so this is called only if `identity` is needed.
+    identify: Callable[[], Identity]
     schedule: NoiseSchedule
     sigmas: Numbers
     latent: Latent
@@ -82,6 +83,10 @@ class Run:
     network: torch.nn.Module | None = None
     # Why nothing can be learnt or used here, to follow "because".
     obstacle: str | None = None
+
+    @cached_property
+    def identity(self) -> Identity:
+        return self.identify()
 
     @cached_property
     def levels(self) -> Floats:

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from ..learning.recording import STATE, Recorder, Trajectory
 from ..learning.snapshot import RandomState, restoring
+from ..legacy.shortcut import OtherCallsError, Sampler, Shortcut, ShortcutRun
 from ..solvers.loop import Callback, Model
-from ..solvers.shortcut import OtherCallsError, Sampler, Shortcut, ShortcutRun, StandIn
+from ..solvers.stand_in import StandIn
 from ..speeding.lesson import is_linear
 from ..speeding.speed_up import MOST_CALLS
 from .run import Run

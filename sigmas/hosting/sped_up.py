@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..learning.check import MOST_DRIFT, Motion, drift
 from ..learning.snapshot import RandomState
-from ..solvers.shortcut import OtherCallsError
+from ..legacy.shortcut import OtherCallsError
 from ..speeding.ladder import LESSONS_NEEDED
 from ..speeding.speed_up import FEWEST_CALLS, MOST_CALLS, VISIBLE, Pace, Rung, SpeedUp
 from ..store.choosing import Found, find, note_drift
@@ -84,7 +84,7 @@ class _Job:
         if found is None or found.is_to_be_replaced:
             return self._watched(sampling, self.random_state, found)
         learnt = found.entry.learnt
-        if rung := learnt.rung(self.pace):
+        if rung := self.pace.rung(learnt):
             return self._shortcut(sampling, learnt, rung, found)
         save_plan(run, None, self.pace_name)
         self._say(run, _outlook(learnt, None, self.pace))
@@ -100,7 +100,7 @@ class _Job:
             log.warning("Optimized Sigmas: Speed Up could not fit this render.", exc_info=error)
             return self._say(run, f"Unchanged, because the fit failed ({error}).")
         if isinstance(learnt, SpeedUp):
-            rung = learnt.rung(self.pace)
+            rung = self.pace.rung(learnt)
             return self._say(
                 run, f"Learnt. Next: {_outlook(learnt, rung, self.pace)}", _is_off(rung)
             )
@@ -161,7 +161,7 @@ class _Job:
         save_plan(run, replace(learnt, rungs=(rung,)), self.pace_name)
         if drift(motion.curve, rung.motion) > MOST_DRIFT:
             advice = "If it has changed, have Speed Up learn again."
-            if found and learnt.key != run.setting.key:
+            if found and learnt.key != run.setting.key.as_json():
                 note_drift(run.host.cache, run.setting, learnt.key)
                 advice = "This setting is learnt anew from its next render."
             self._say(run, f"This image may be off: the model behaves otherwise. {advice}", True)
@@ -188,7 +188,7 @@ def _obstacle(run: Run) -> str | None:
 
 
 def _topic(run: Run) -> str:
-    return canonical_json([str(run.host.cache.folder), run.setting.key])
+    return canonical_json([str(run.host.cache.folder), run.setting.key.as_json()])
 
 
 def _is_off(rung: Rung | None) -> bool:

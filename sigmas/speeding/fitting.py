@@ -11,7 +11,7 @@ from ..checks import Floats
 from ..learning.least_squares import ridge_solve, shrink
 from ..learning.recording import PREDICTION, STATE
 from ..learning.surrogate import mixed
-from ..solvers.shortcut import (
+from ..legacy.shortcut import (
     HISTORY,
     LAST_STATE,
     NEWEST,

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..solvers.shortcut import Shortcut
+from ..legacy.shortcut import Shortcut
 from ..steps.windows import Window, calls_in
 from .choosing import kept_calls
 from .fitting import ShortcutFit
@@ -37,7 +37,7 @@ def learn(
         return Rung(shortcut=shortcut, error=OPTIMISM * error, motion=tuple(motion.tolist()))
 
     learnt = SpeedUp(calls=fit.calls, rungs=tuple(map(rung, kept_calls(fit, ranges))))
-    if (chosen := learnt.rung(pace)) is None:
+    if (chosen := pace.rung(learnt)) is None:
         return learnt
     unfitted, _ = ShortcutFit(lessons[:-1], flow).shortcut(chosen.shortcut.kept)
     if (error := try_out(unfitted)) is None:

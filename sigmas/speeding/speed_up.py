@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 from ..checks import check_choice, check_integer
-from ..solvers.shortcut import Shortcut
+from ..legacy.speed_ups import Format3SpeedUp as SpeedUp
+from ..legacy.speed_ups import Rung
 
 # Each speed makes this many calls for each square root of the sampler's own. `fast` has one
 # more than every tuning model needs for 30 dB; benchmarks/tuning/speed_up.py prints that.
@@ -35,34 +34,6 @@ class Pace:
         """Of a sampler's `calls`."""
         return min(self.calls or round(SPEEDS[self.speed] * math.sqrt(calls)), calls)
 
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Rung:
-    """`error` is the distance to expect from the ordinary render, as a share of its size.
-
-    It `is_measured` if a real run, on a noise that was not fitted, landed at least as near.
-    """
-
-    shortcut: Shortcut
-    error: float
-    motion: tuple[float, ...]
-    is_measured: bool = False
-
-    @property
-    def calls(self) -> int:
-        return len(self.shortcut.kept)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SpeedUp:
-    """A shortcut for each number of calls, the fewest first, so that any pace is served at once."""
-
-    calls: int
-    rungs: tuple[Rung, ...]
-    key: Mapping[str, Any] = field(default_factory=dict)
-    about: Mapping[str, Any] = field(default_factory=dict)
-
-    def rung(self, pace: Pace) -> Rung | None:
-        """None if every call must be made."""
-        enough = (rung for rung in self.rungs if rung.calls >= pace.wanted(self.calls))
-        return next((rung for rung in enough if pace.calls or rung.error <= VISIBLE), None)
+    def rung(self, learnt: SpeedUp) -> Rung | None:
+        plan = learnt.plan_for(self.speed, self.calls)
+        return plan.rungs[0] if plan else None

@@ -5,25 +5,38 @@ from __future__ import annotations
 import hashlib
 import logging
 import os
+import re
 import sys
+import time
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .records import MAX_BYTES, NewerFormatError, Record, canonical_json, read_record, write_record
+from .records import (
+    MAX_BYTES,
+    PARTIAL_NAME,
+    NewerFormatError,
+    Record,
+    canonical_json,
+    read_record,
+    write_record,
+)
 
 FOLDER_VARIABLE = "OPTIMIZED_SIGMAS_CACHE"
-KINDS = ("sigmas", "calibration")
 # Further names for one key, for when a newer release holds the first.
 _SLOTS = ("", "-2", "-3")
+# A write takes far less than this, so an older partial file is that of a process that was killed.
+_ABANDONED_AFTER_SECONDS = 3600
 
 Value = TypeVar("Value")
 log = logging.getLogger(__name__)
 # What the disk refused, so that it is not worked out again while the process lives.
 _unsaved: dict[Path, Record] = {}
+# For each listing, what was made of each file, with the marks by which a change to it would show.
+_listings: dict[Hashable, dict[str, tuple[Hashable, Path, Any]]] = {}
 
 
 def _platform_folder() -> Path:
@@ -91,21 +104,43 @@ class Cache:
         return not refusal
 
     def files(self, kind: str) -> list[Path]:
-        with suppress(OSError):
-            return sorted(self.folder.glob(f"{kind}-{'[0-9a-f]' * 24}*.safetensors"))
-        return []
+        return [self.folder / file.name for file in self._scan(_name_pattern(kind))]
+
+    def holds(self, kind: str) -> bool:
+        """Whether anything of this kind is stored. It opens no file, so it is quick."""
+        return bool(self._scan(_name_pattern(kind)) or self._in_memory(kind))
 
     def records(self, kind: str) -> dict[Path, Record]:
-        """Every record of this kind that can be read. Nothing on disk is changed."""
-        found = {
-            path: record
-            for path, record in _unsaved.items()
-            if path.parent == self.folder and record.kind == kind
-        }
-        for path in self.files(kind):
-            with suppress(OSError, ValueError):
-                found[path] = read_record(path, self.most_bytes)
-        return found
+        """Returns every record of this kind that can be read. Nothing on disk is changed."""
+        return self.parsed(kind, _unchanged)
+
+    def parsed(self, kind: str, parse: Callable[[Record], Value]) -> dict[Path, Value]:
+        """Returns what `parse` makes of each record, without those that raise a ValueError.
+
+        A file is read again only when it has changed, so `parse` must be a pure function.
+        """
+        earlier, listing = _listings.get((self, kind, parse), {}), {}
+        for file in self._scan(_name_pattern(kind)):
+            with suppress(OSError):
+                facts = file.stat()
+                marks = facts.st_ino, facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns
+                known = earlier.get(file.name)
+                if known is None or known[0] != marks:
+                    path, value = self.folder / file.name, None
+                    with suppress(ValueError):
+                        value = parse(read_record(path, self.most_bytes))
+                    known = marks, path, value
+                listing[file.name] = known
+        _listings[self, kind, parse] = listing
+        found = {path: parse(record) for path, record in self._in_memory(kind).items()}
+        return found | {path: value for _, path, value in listing.values() if value is not None}
+
+    def clear_abandoned(self) -> None:
+        """Deletes the partial files of processes that were killed while they wrote."""
+        for file in self._scan(PARTIAL_NAME):
+            with suppress(OSError):
+                if time.time() - file.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
+                    (self.folder / file.name).unlink()
 
     def clear(self, kind: str) -> int:
         """Deletes the records of this kind, and returns how many. Other files stay."""
@@ -120,6 +155,7 @@ class Cache:
 
     def _store(self, record: Record, replace: bool = False) -> str | None:
         """Returns why the record had to stay in memory, if it had to."""
+        self.clear_abandoned()
         paths = self._paths(record.kind, record.key)
         for path in paths:
             try:
@@ -140,6 +176,25 @@ class Cache:
 
     def _paths(self, kind: str, key: Mapping[str, Any]) -> list[Path]:
         return [self.folder / f"{file_stem(kind, key)}{slot}.safetensors" for slot in _SLOTS]
+
+    def _scan(self, names: re.Pattern[str]) -> list[os.DirEntry[str]]:
+        with suppress(OSError), os.scandir(self.folder) as files:
+            return sorted((f for f in files if names.fullmatch(f.name)), key=lambda f: f.name)
+        return []
+
+    def _in_memory(self, kind: str) -> dict[Path, Record]:
+        held = list(_unsaved.items())
+        return {
+            path: each for path, each in held if (path.parent, each.kind) == (self.folder, kind)
+        }
+
+
+def _name_pattern(kind: str) -> re.Pattern[str]:
+    return re.compile(rf"{re.escape(kind)}-[0-9a-f]{{24}}.*\.safetensors")
+
+
+def _unchanged(record: Record) -> Record:
+    return record
 
 
 def file_stem(kind: str, key: Mapping[str, Any]) -> str:

@@ -8,16 +8,15 @@ import numpy as np
 
 from ..calibrating.calibration import Calibration
 from ..calibrating.effort import MAX_CALIBRATED_STEPS
-from ..calibrating.report import UNCALIBRATED, Report
+from ..calibrating.report import Report
 from ..checks import check_integer, check_number, sigma_ceiling
 from ..solvers.forecasts import FORECAST_TERMS, Forecasts
 from ..solvers.plans import Step
+from .key import CALIBRATION
 from .records import Record
-from .setting import CALIBRATION
 
 MAX_WEIGHT = 1e6
 _MAX_TERMS = 8
-_FORMAT_1_REPORT_FIELDS = 6
 
 
 def calibration_record(calibration: Calibration) -> Record:
@@ -33,17 +32,11 @@ def calibration_record(calibration: Calibration) -> Record:
     if calibration.forecasts:
         rows = [forecast or (0,) * FORECAST_TERMS for forecast in calibration.forecasts]
         tensors["forecasts"] = np.array(rows, dtype=np.float32)
-    report = asdict(calibration.report)
-    details = {"flow": calibration.flow, "report": report}
-    if calibration.report.baseline == UNCALIBRATED and not calibration.forecasts:
-        # It came from format 1, and goes back into it.
-        details["report"] = {name: report[name] for name in list(report)[:_FORMAT_1_REPORT_FIELDS]}
-        return Record(CALIBRATION, calibration.key, tensors, details)
     if calibration.motion:
         tensors["motion"] = np.array(calibration.motion, dtype=np.float32)
-    version = 3 if calibration.motion or "checkpoint" in calibration.key else 2
-    details["about"] = calibration.about
-    return Record(CALIBRATION, calibration.key, tensors, details, version)
+    report = asdict(calibration.report)
+    details = {"flow": calibration.flow, "report": report, "about": calibration.about}
+    return Record(CALIBRATION, calibration.key, tensors, details, version=3)
 
 
 def from_record(record: Record) -> Calibration:
@@ -68,7 +61,7 @@ def from_record(record: Record) -> Calibration:
         raise ValueError(f"its arrays do not fit its {report.steps} steps")
     call, input_scale = first_call.tolist()
     ceiling = sigma_ceiling(flow)
-    ends = sigmas[-1] == 0 if record.version == 1 else sigmas[-1] >= 0
+    ends = sigmas[-1] >= 0
     if not ((np.diff(sigmas) < 0).all() and ends and sigmas[1] < call <= sigmas[0] <= ceiling):
         raise ValueError("its sigmas do not fall from the model's range to 0")
     if not ((np.abs(weights) <= MAX_WEIGHT).all() and abs(input_scale) <= MAX_WEIGHT):

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from .key import Key
 from .records import Record, canonical_json
-from .setting import Key
 from .sharing import learnt_from_record, to_record
 
 PREFIX = "3."
@@ -39,7 +39,7 @@ _COMMON_WORDS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Carried:
-    """`learnt` is a `Calibration` or a `SpeedUp` as it ran, or None if nothing learnt was used.
+    """`learnt` is a calibration or a speed-up as it ran, or None if nothing learnt was used.
 
     `key` is the run's own, and `pace` what Speed Up was asked for.
     """
@@ -53,9 +53,9 @@ class Carried:
 
 
 def carried_to_text(carried: Carried) -> str:
-    record = Record(_ORDINARY, carried.key, {})
+    record = Record(_ORDINARY, carried.key.as_json(), {})
     if carried.learnt is not None:
-        record = to_record(replace(carried.learnt, key=carried.key, about={}))
+        record = to_record(replace(carried.learnt, key=record.key, about={}))
     label = {name: getattr(carried, name) for name in ("place", "seeds", "pace")}
     label |= {"turn": carried.turn} if carried.turn else {}
     return record_to_text(replace(record, details={**record.details, "carried": label}))
@@ -72,7 +72,7 @@ def carried_from_text(text: object) -> Carried:
     try:
         label = record.details["carried"]
         return Carried(
-            key=record.key,
+            key=Key.parse(record.key),
             learnt=None if record.kind == _ORDINARY else learnt_from_record(record),
             place=str(label["place"]),
             seeds=tuple(map(int, label["seeds"])),

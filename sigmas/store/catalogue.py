@@ -10,25 +10,22 @@ from typing import Any
 
 from ..calibrating.calibration import Calibration
 from ..calibrating.report import counted
-from ..speeding.speed_up import Pace
+from ..legacy.keys import names_a_model, stated_guidance, stated_traits
 from .cache import Cache
-from .older_keys import upgraded
-from .setting import CALIBRATION, SPEED_UP, Key
-from .sharing import learnt_from_record, to_record
+from .key import CALIBRATION, SPEED_UP, Key, StoredKey
+from .records import Record
+from .sharing import Learnt, learnt_from_record, read_key, to_record
 
 KINDS = CALIBRATION, SPEED_UP
 
 
 @dataclass(frozen=True)
 class Entry:
-    """`learnt` is a `Calibration` or a `SpeedUp`."""
+    """A stored calibration or speed-up. `key` is None if the file names no checkpoint."""
 
     path: Path
     learnt: Any
-
-    @property
-    def key(self) -> Key:
-        return self.learnt.key
+    key: Key | None
 
     @property
     def kind(self) -> str:
@@ -45,11 +42,11 @@ class Entry:
     @property
     def model(self) -> str:
         """Plain text from a file, on one line. Whatever shows it must still escape it."""
-        return _one_line(self.learnt.about.get("model") or "unnamed model")
+        return one_line(self.learnt.about.get("model") or "unnamed model")
 
     @property
     def made(self) -> float:
-        """Seconds since 1970. Format 1 did not record it, so there it is the file's time."""
+        """Seconds since 1970. For a file that does not say, it is the file's own time."""
         with suppress(OSError):
             return self.learnt.about.get("made") or self.path.stat().st_mtime
         return 0.0
@@ -59,36 +56,30 @@ class Entry:
         return time.strftime("%Y-%m-%d %H:%M", time.localtime(self.made))
 
     @property
+    def was_asked_for(self) -> bool:
+        """Whether a node made it, and not a dropdown."""
+        return bool(self.learnt.about.get("asked"))
+
+    @property
     def guidance(self) -> str:
-        scales = self.key.get("guidance")
-        values = scales.values() if isinstance(scales, dict) else ()
-        return ", ".join(f"{v:g}" for v in values if isinstance(v, int | float)) or "unknown"
+        scales = self.key.guidance if self.key else stated_guidance(self.learnt.key)
+        return ", ".join(f"{scale:g}" for scale in scales.values()) or "unknown"
 
     @property
     def gain(self) -> str:
         if self.kind == SPEED_UP:
-            rung = self.learnt.rung(Pace())
-            return f"Speed Up in {counted(rung.calls if rung else self.steps, 'call')}"
+            return self.learnt.gain
         gain = self.learnt.report.gain
         return f"{gain:.0%} less error" if gain >= 0.005 else "no gain"
 
     @property
     def notes(self) -> str:
         """What else tells it from its neighbours."""
-        key = upgraded(self.key)
-        shape, add_ons = key.get("shape"), key.get("add_ons")
-        notes = [str(key["sampler"]).partition(" ")[0]] if "sampler" in key else []
-        notes += ["×".join(map(str, shape))] if isinstance(shape, list) else []
-        notes += ["with LoRAs"] if key.get("loras") else []
-        if isinstance(add_ons, list):
-            notes += sorted({f"with {str(each).partition(':')[0]}" for each in add_ons})
-        notes += ["masked"] if key.get("mask") else []
-        ends = vars(self.learnt) if self.kind == CALIBRATION else key
-        with suppress(KeyError, TypeError, ValueError):
-            notes += [f"sigma {ends['first_sigma']:.3g} to {ends['last_sigma']:.3g}"]
-        notes += [str(key["effort"])] if key.get("effort", "default") != "default" else []
+        notes = _traits(self.key) if self.key else stated_traits(self.learnt.key)
+        if ends := self.learnt if self.kind == CALIBRATION else self.key:
+            notes += [f"sigma {ends.first_sigma:.3g} to {ends.last_sigma:.3g}"]
         notes += ["to be done again"] if self.is_to_be_redone else []
-        return _one_line(", ".join(notes), 200)
+        return one_line(", ".join(notes), 200)
 
     @property
     def is_to_be_redone(self) -> bool:
@@ -105,13 +96,28 @@ class Entry:
         return f"{self.model}, {steps}, guidance {self.guidance}, {self.date}, {self.gain}"
 
 
+def _traits(key: Key) -> list[str]:
+    add_ons = sorted({f"with {each.partition(':')[0]}" for each in key.add_ons})
+    traits = [key.sampler.partition(" ")[0], "×".join(map(str, key.shape))]
+    traits += ["with LoRAs" if key.loras else "", *add_ons, "masked" if key.mask else ""]
+    return [each for each in [*traits, key.effort] if each not in ("", "default")]
+
+
+def _read(record: Record) -> tuple[Learnt, Key | None]:
+    """Checks a record, and returns what its `Entry` holds beside the path."""
+    return learnt_from_record(record), read_key(record.key)
+
+
+def stored_entry(cache: Cache, kind: str, key: StoredKey) -> Entry | None:
+    """Reads the one with this very key. If its file is damaged, that is set aside."""
+    found = cache.find(kind, key, _read)
+    return Entry(found[0], *found[1]) if found else None
+
+
 def list_stored(cache: Cache, *kinds: str) -> list[Entry]:
-    """Of these kinds, or of both, the oldest first. Nothing on disk is changed."""
-    entries = []
-    for kind in kinds or KINDS:
-        for path, record in cache.records(kind).items():
-            with suppress(ValueError):
-                entries.append(Entry(path, learnt_from_record(record)))
+    """Lists these kinds, or both, the oldest first. Nothing on disk is changed."""
+    found = (item for kind in kinds or KINDS for item in cache.parsed(kind, _read).items())
+    entries = (Entry(path, *content) for path, content in found)
     return sorted(entries, key=lambda entry: (entry.made, entry.path.name))
 
 
@@ -126,19 +132,19 @@ def entry_with_id(cache: Cache, id: str) -> Entry:
     return matches[0]
 
 
-def import_learnt(cache: Cache, learnt: Any) -> bool:
-    """False if the cache has one for that setting already, which it keeps."""
+def import_learnt(cache: Cache, learnt: Learnt) -> Entry | None:
+    """Returns the new entry, or None if the cache has one for that setting, which it keeps."""
     record = to_record(learnt)
-    if not {"model", "parts", "checkpoint"} & record.key.keys():
+    if read_key(record.key) is None and not names_a_model(record.key):
         raise ValueError(
             "This calibration was made outside a host and names no model, so no host would find "
             "it in the cache. Use the Load Calibration node, or load_calibration in Python."
         )
-    if cache.read(record.kind, record.key, learnt_from_record) is not None:
-        return False
+    if stored_entry(cache, record.kind, record.key):
+        return None
     if not cache.write(record):
         raise OSError(f"Could not write to {cache.folder}.")
-    return True
+    return stored_entry(cache, record.kind, record.key)
 
 
 def remove_stored(cache: Cache, id: str) -> Entry:
@@ -164,5 +170,6 @@ def discard(cache: Cache, entry: Entry) -> None:
     entry.redo_mark.unlink(missing_ok=True)
 
 
-def _one_line(text: object, most: int = 80) -> str:
+def one_line(text: object, most: int = 80) -> str:
+    """Makes a stranger's text safe to print: it has no line break and no lone surrogate."""
     return "".join(letter if letter.isprintable() else " " for letter in str(text)[:most])

@@ -14,20 +14,20 @@ from typing import Any
 
 import numpy as np
 
+from ..legacy.choices import earlier_choices
+from ..legacy.keys import format_1_changes
 from .cache import Cache
-from .catalogue import Entry, discard, list_stored
+from .catalogue import Entry, discard, list_stored, stored_entry
+from .key import CALIBRATION, StoredKey
 from .nearness import changes, has_own_loras
-from .older_keys import is_format_1, upgraded
-from .ranking import format_1_serves, rank, serves, unlike
+from .ranking import best_of
 from .records import Record
-from .setting import CALIBRATION, Key, Setting
-from .sharing import learnt_from_record, to_record
+from .setting import Setting
+from .sharing import learnt_from_record, read_key, to_record
 
 Usable = Callable[[Any], bool]
 
-_NOTE, _FORMAT_2_NOTE = "served", "choice"
-# Format 2 kept runs apart by these too, and today's key does not say what is in them.
-_LOOSE = dict.fromkeys(["add_ons", "windows", "mask"])
+_NOTE = "served"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,56 +44,60 @@ class Found:
 
 
 def find(cache: Cache, setting: Setting, usable: Usable = lambda _: True) -> Found | None:
+    """Returns what serves the run, of those that are `usable`, and notes it for next time."""
     noted = _noted(cache, setting, usable)
     if noted and not _may_be_outranked(noted.entry, setting):
         return noted
     # Read by name too, so that a damaged file is set aside before its successor is written.
-    _read(cache, setting, setting.key, usable)
+    stored_entry(cache, setting.kind, setting.key.as_json())
     entries = list_stored(cache, setting.kind)
     if noted:
-        entries = [
-            e for e in entries if e.learnt.about.get("asked") and has_own_loras(e.key, setting)
-        ]
-    near = [entry for entry in entries if serves(entry, setting) and usable(entry.learnt)]
-    near.sort(key=lambda entry: rank(entry, setting))
-    earlier = (
-        [] if noted else [e for e in _given_earlier(cache, setting, entries) if usable(e.learnt)]
-    )
-    if not (earlier or near):
+        entries = [e for e in entries if e.was_asked_for and not _is_borrowed(e, setting)]
+    near = next((e for e in best_of(entries, setting) if usable(e.learnt)), None)
+    earlier = [] if noted else earlier_choices(_notes(cache), setting, entries, usable, not near)
+    if (entry := earlier[0] if earlier else near) is None:
         return noted
-    entry = (earlier or near)[0]
-    _note(cache, setting, entry.key)
+    _note(cache, setting, entry.learnt.key)
     return Found(entry=entry, is_one_of_several=len({each.path for each in earlier}) > 1)
 
 
 def store(cache: Cache, setting: Setting, learnt: Any, replacing: Found | None = None) -> Any:
     """Returns what later runs will read, which is another process's if that was first."""
     about = {"model": setting.identity.name, "made": round(time.time(), 3), "asked": setting.asked}
-    learnt = replace(learnt, key=setting.key, about={**learnt.about, **about})
+    key = setting.key.as_json()
+    learnt = replace(learnt, key=key, about={**learnt.about, **about})
     is_safe = cache.write(to_record(learnt), replace=replacing is not None)
     # A neighbour that merely served this run stays for its own, unless it was marked.
     if is_safe and replacing is not None and (old := replacing.entry).is_to_be_redone:
         with suppress(OSError):
             old.redo_mark.unlink()
-            if old.key != setting.key:
+            if old.learnt.key != key:
                 discard(cache, old)
-    _note(cache, setting, setting.key)
-    return cache.read(setting.kind, setting.key, learnt_from_record) or learnt
+    _note(cache, setting, key)
+    return cache.read(setting.kind, key, learnt_from_record) or learnt
 
 
-def note_drift(cache: Cache, setting: Setting, served: Key) -> None:
+def note_drift(cache: Cache, setting: Setting, served: StoredKey) -> None:
     """The setting is to get a fit of its own. Until it has, `served` stays its choice."""
     _note(cache, setting, served, has_drifted=True)
 
 
+def changes_since(stored: StoredKey, setting: Setting) -> list[str]:
+    """Says in words how the run is too far from the key of something that the user handed in."""
+    try:
+        key = read_key(stored)
+    except ValueError as error:
+        return [str(error)]
+    return changes(key, setting) if key else format_1_changes(stored, setting)
+
+
 def why_missing(cache: Cache, setting: Setting) -> str:
-    """What sets the run apart from the fit that is most like it."""
+    """Says what sets the run apart from the calibration that is most like it."""
     keys = (entry.key for entry in reversed(list_stored(cache, setting.kind)))
-    found = [changes(key, setting) for key in keys if not is_format_1(key)]
-    found = [each for each in found if each[:1] != ["the checkpoint changed"]]
-    if not found:
+    own = [key for key in keys if key and key.checkpoint == setting.key.checkpoint]
+    if not own:
         return "this checkpoint has no calibration yet"
-    fewest = min(found, key=len)
+    fewest = min((changes(key, setting) for key in own), key=len)
     return " and ".join(fewest) or "no stored one has these LoRAs and this effort"
 
 
@@ -101,11 +105,11 @@ def _notes(cache: Cache) -> Cache:
     return Cache(cache.folder / "choices")
 
 
-def _note_key(setting: Setting) -> Key:
-    return setting.key | {"asked": setting.asked}
+def _note_key(setting: Setting) -> StoredKey:
+    return setting.key.as_json() | {"asked": setting.asked}
 
 
-def _note(cache: Cache, setting: Setting, served: Key, has_drifted: bool = False) -> None:
+def _note(cache: Cache, setting: Setting, served: StoredKey, has_drifted: bool = False) -> None:
     details = {"served": served, "has_drifted": has_drifted}
     # safetensors 0.4.2 writes a broken header if there is no tensor.
     record = Record(_NOTE, _note_key(setting), {"unused": np.zeros(1)}, details, version=3)
@@ -113,39 +117,19 @@ def _note(cache: Cache, setting: Setting, served: Key, has_drifted: bool = False
 
 
 def _noted(cache: Cache, setting: Setting, usable: Usable) -> Found | None:
-    def parse(record: Record) -> tuple[Key, bool]:
+    def parse(record: Record) -> tuple[StoredKey, bool]:
         return record.details["served"], record.details["has_drifted"] is True
 
     note = _notes(cache).read(_NOTE, _note_key(setting), parse)
-    entry = _read(cache, setting, note[0], usable) if note else None
-    return Found(entry=entry, has_drifted=note[1]) if note and entry else None
-
-
-def _read(cache: Cache, setting: Setting, key: Key, usable: Usable) -> Entry | None:
-    found = cache.find(setting.kind, key, learnt_from_record)
-    return Entry(*found) if found and usable(found[1]) else None
+    if note and (entry := stored_entry(cache, setting.kind, note[0])) and usable(entry.learnt):
+        return Found(entry=entry, has_drifted=note[1])
+    return None
 
 
 def _may_be_outranked(entry: Entry, setting: Setting) -> bool:
-    """One that was made with other LoRAs gives way when the user makes one with the run's own."""
-    is_borrowed = not is_format_1(entry.key) and not has_own_loras(entry.key, setting)
-    return is_borrowed and setting.kind == CALIBRATION
+    """A calibration for other LoRAs gives way when the user makes one with the run's own."""
+    return setting.kind == CALIBRATION and _is_borrowed(entry, setting)
 
 
-def _given_earlier(cache: Cache, setting: Setting, entries: list[Entry]) -> list[Entry]:
-    """What earlier releases gave to the runs most like this, which differ in patches alone."""
-    if setting.kind != CALIBRATION:
-        return []
-    # A fingerprint that matches has seen this run's patches, and a note of format 2 came before it.
-    given = [
-        (0.5, e) for e in entries if is_format_1(e.key) and format_1_serves(e.key, setting, [])
-    ]
-    now = _note_key(setting)
-    for record in _notes(cache).records(_FORMAT_2_NOTE).values():
-        then = upgraded(record.key)
-        if {**then, **_LOOSE} == {**now, **_LOOSE} and bool(then.get("mask")) == bool(now["mask"]):
-            served = record.details.get("calibration")
-            gap = unlike(then, now) + (record.key.get("can_split") != setting.is_plainly_guided)
-            given += [(gap, entry) for entry in entries if entry.key == served]
-    given.sort(key=lambda each: (each[0], each[1].made))
-    return [entry for each_gap, entry in given if each_gap == given[0][0]]
+def _is_borrowed(entry: Entry, setting: Setting) -> bool:
+    return entry.key is not None and not has_own_loras(entry.key, setting.key)

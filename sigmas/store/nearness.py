@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
 from ..noise.noise_schedule import to_lambda
 from ..steps.moving import BRIDGED
-from .older_keys import format_1_key, is_format_1, upgraded
-from .setting import Key, Setting
+from .key import Key
+from .setting import Setting
 
 # The largest ratios that still count as near. benchmarks/carry_over measures what they cost.
 NEAR_GUIDANCE = 1.5
@@ -22,45 +21,28 @@ NEAR_ENDS = 0.9
 NEAR_STRENGTH = 0.15
 NEAR_MASK = 0.1
 
-_FORMAT_1_PARTS = {
-    "model": "the model",
-    "noise_schedule": "the noise schedule",
-    "guidance": "cfg",
-    "shape": "the latent size",
-}
-
 
 def changes(key: Key, setting: Setting) -> list[str]:
-    """In words, what is too far from the stored `key`, the gravest first. Empty if it is near."""
-    if is_format_1(key):
-        now = format_1_key(setting, setting.identity.format_1() if "model" in key else None)
-        differing = (p for p in _FORMAT_1_PARTS if key.get(p, now[p]) != now[p])
-        return [f"{_FORMAT_1_PARTS[part]} changed" for part in differing]
-    try:
-        return list(_changes(upgraded(key), setting.key, setting.schedule.sigma_max))
-    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
-        return ["the stored setting cannot be read"]  # a shared file may hold anything
+    """Says in words what is too far from the stored `key`, the gravest first, or else nothing."""
+    return list(_changes(key, setting.key, setting.schedule.sigma_max))
 
 
-def has_own_loras(key: Key, setting: Setting) -> bool:
-    old, new = upgraded(key), setting.key
-    try:
-        return (old["loras"], old["strengths"].keys()) == (
-            new["loras"],
-            new["strengths"].keys(),
-        ) and all(
-            abs(old["strengths"][name] - value) <= NEAR_STRENGTH * max(1, abs(value))
-            for name, value in new["strengths"].items()
-        )
-    except (KeyError, TypeError, AttributeError):
-        return False
+def is_near(key: Key, setting: Setting) -> bool:
+    return not any(_changes(key, setting.key, setting.schedule.sigma_max))
 
 
-def remoteness(key: Key, setting: Setting) -> float:
+def has_own_loras(old: Key, new: Key) -> bool:
+    """Whether two keys have the same LoRAs, at about the same strengths."""
+    return (old.loras, old.strengths.keys()) == (new.loras, new.strengths.keys()) and all(
+        abs(old.strengths[name] - value) <= NEAR_STRENGTH * max(1, abs(value))
+        for name, value in new.strengths.items()
+    )
+
+
+def remoteness(old: Key, new: Key) -> float:
     """Ranks keys that are near: by the logarithms of their guidance, and the λ of their ends."""
-    old, new = upgraded(key), setting.key
-    scales = [(old["guidance"][name], scale) for name, scale in new["guidance"].items() if scale]
-    return sum(abs(math.log(a / b)) for a, b in scales) + float(_end_gaps(old, new).sum())
+    scales = [(old.guidance[name], scale) for name, scale in new.guidance.items() if scale]
+    return sum(abs(math.log(a / b)) for a, b in scales) + sum(_end_gaps(old, new))
 
 
 def guidance_changes(old: Mapping[str, float], new: Mapping[str, float]) -> list[str]:
@@ -74,76 +56,83 @@ def guidance_changes(old: Mapping[str, float], new: Mapping[str, float]) -> list
 
 
 def _changes(old: Key, new: Key, top: float) -> Iterator[str]:
-    if old["checkpoint"] != new["checkpoint"]:
+    if old.checkpoint != new.checkpoint:
         yield "the checkpoint changed"
-    if old["noise_schedule"] != new["noise_schedule"]:
+    if old.noise_schedule != new.noise_schedule:
         yield "the noise schedule changed"
         return
-    if old["steps"] != new["steps"]:
-        yield _moved("steps", old["steps"], new["steps"])
-    yield from guidance_changes(old["guidance"], new["guidance"])
-    if not _sizes_near(old["shape"], new["shape"]):
-        before, after = ("×".join(map(str, key["shape"])) for key in (old, new))
+    if old.steps != new.steps:
+        yield _moved("steps", old.steps, new.steps)
+    yield from guidance_changes(old.guidance, new.guidance)
+    if not _sizes_near(old.shape, new.shape):
+        before, after = ("×".join(map(str, key.shape)) for key in (old, new))
         yield f"the latent size changed from {before} to {after}"
-    if bool(old["mask"]) != bool(new["mask"]):
-        yield "the latent has a mask" if new["mask"] else "the latent has no mask"
-    elif not abs(old["mask"] - new["mask"]) <= NEAR_MASK:
-        yield _moved("the mask's opacity", old["mask"], new["mask"])
-    yield from _sampling_changes(old, new) if "sampler" in new else _range_changes(old, new, top)
+    if bool(old.mask) != bool(new.mask):
+        yield "the latent has a mask" if new.mask else "the latent has no mask"
+    elif not abs(old.mask - new.mask) <= NEAR_MASK:
+        yield _moved("the mask's opacity", old.mask, new.mask)
+    yield from _sampling_changes(old, new) if new.sampler else _range_changes(old, new, top)
 
 
 def _range_changes(old: Key, new: Key, top: float) -> Iterator[str]:
-    if not _within(old["shift"], new["shift"], NEAR_SHIFT):
-        yield _moved("shift", old["shift"], new["shift"])
+    if not _within(old.shift, new.shift, NEAR_SHIFT):
+        yield _moved("shift", old.shift, new.shift)
     # A fit from pure noise, moved onto an image, lost to the free pair.
-    is_whole = max(old["first_sigma"], new["first_sigma"]) >= top * (1 - 1e-5)
-    limits = {"first": BRIDGED if is_whole else NEAR_ENDS, "last": BRIDGED}
-    for (end, limit), gap in zip(limits.items(), _end_gaps(old, new), strict=True):
-        if not gap <= limit:
-            yield _moved(f"the {end} sigma", old[f"{end}_sigma"], new[f"{end}_sigma"])
+    is_whole = max(old.first_sigma, new.first_sigma) >= top * (1 - 1e-5)
+    first_gap, last_gap = _end_gaps(old, new)
+    if not first_gap <= (BRIDGED if is_whole else NEAR_ENDS):
+        yield _moved("the first sigma", old.first_sigma, new.first_sigma)
+    if not last_gap <= BRIDGED:
+        yield _moved("the last sigma", old.last_sigma, new.last_sigma)
 
 
-def _end_gaps(old: Key, new: Key) -> np.ndarray:
-    ends = [[key["first_sigma"], key["last_sigma"]] for key in (old, new)]
-    return np.ptp(to_lambda(ends, new["noise_schedule"] == "flow"), axis=0)
+def _end_gaps(old: Key, new: Key) -> list[float]:
+    """How far apart in λ the first sigmas are, and the last."""
+    before, after = ((key.first_sigma, key.last_sigma) for key in (old, new))
+    if before == after:
+        return [0.0, 0.0]
+    return np.ptp(to_lambda([before, after], new.flow), axis=0).tolist()
 
 
 def _sampling_changes(old: Key, new: Key) -> Iterator[str]:
-    """A shortcut is fitted to one sampler's own steps, and to the steps at which a range acts."""
-    if old["sampler"] != new["sampler"]:
+    """A speed-up is fitted to one sampler's own steps, and to the steps at which a range acts."""
+    if old.sampler != new.sampler:
         yield "the sampler changed"
-    if old["steps"] != new["steps"]:
+    if old.steps != new.steps:
         return
-    flow = new["noise_schedule"] == "flow"
-    before, after = to_lambda([old["sigmas"], new["sigmas"]], flow)
-    # A shift moves every finite λ alike.
-    finite = np.abs(after) < 9
-    shift = np.median((after - before)[finite]) if flow and finite.any() else 0.0
-    gaps = np.abs((before + shift).clip(-9, 9) - after.clip(-9, 9))
-    if not (gaps.max() <= BRIDGED and abs(shift) <= math.log(NEAR_SHIFT)):
+    if old.sigmas != new.sigmas and not _sigmas_near(old, new):
         yield "the sigmas changed"
-    elif _steps_in_windows(old) != _steps_in_windows(new):
+    elif old.windows + new.windows and _steps_in_windows(old) != _steps_in_windows(new):
         yield "the range of a prompt, ControlNet or hook changed"
 
 
+def _sigmas_near(old: Key, new: Key) -> bool:
+    before, after = to_lambda([old.sigmas, new.sigmas], new.flow)
+    # A shift moves every finite λ alike.
+    finite = np.abs(after) < 9
+    shift = np.median((after - before)[finite]) if new.flow and finite.any() else 0.0
+    gaps = np.abs((before + shift).clip(-9, 9) - after.clip(-9, 9))
+    return bool(gaps.max() <= BRIDGED and abs(shift) <= math.log(NEAR_SHIFT))
+
+
 def _steps_in_windows(key: Key) -> set[tuple[int, int]]:
-    calls = np.array(key["sigmas"][:-1])
-    found = {(int((calls > high).sum()), int((calls >= low).sum())) for high, low in key["windows"]}
+    calls = np.array(key.sigmas[:-1])
+    found = {(int((calls > high).sum()), int((calls >= low).sum())) for high, low in key.windows}
     return found - {(0, len(calls))}
 
 
-def _moved(name: str, before: Any, after: Any) -> str:
-    before, after = ("none" if value is None else f"{value:.3g}" for value in (before, after))
-    return f"{name} changed from {before} to {after}"
+def _moved(name: str, before: float | None, after: float | None) -> str:
+    old, new = ("none" if value is None else f"{value:.3g}" for value in (before, after))
+    return f"{name} changed from {old} to {new}"
 
 
 def _within(first: float | None, second: float | None, ratio: float) -> bool:
     if first is None or second is None or first * second <= 0:
         return first == second
-    return abs(math.log(first / second)) <= math.log(ratio) + 1e-9
+    return abs(math.log(abs(first)) - math.log(abs(second))) <= math.log(ratio) + 1e-9
 
 
-def _sizes_near(old: list[int], new: list[int]) -> bool:
+def _sizes_near(old: tuple[int, ...], new: tuple[int, ...]) -> bool:
     """The same channels, and about the same frames and area."""
     space = 2 if len(old) >= 3 else 1
     return (

@@ -17,8 +17,9 @@ from ..learning.recording import Trajectory
 from ..learning.surrogate import coordinates
 from ..speeding.lesson import Lesson
 from .cache import Cache, file_stem
+from .key import StoredKey
 from .records import Record, read_record, write_record
-from .setting import Key, Setting
+from .setting import Setting
 
 MAX_TOTAL_BYTES = 256 << 20
 _MAX_FILE_BYTES = 16 << 20
@@ -55,8 +56,8 @@ class StoredPaths:
             with suppress(OSError):
                 self._file(run).unlink()
 
-    def _key(self, run: int) -> Key:
-        return self.setting.key | {"steps": None, "effort": None, "run": [self.rows, run]}
+    def _key(self, run: int) -> StoredKey:
+        return self.setting.key.as_json() | {"steps": None, "effort": None, "run": [self.rows, run]}
 
     def _file(self, run: int) -> Path:
         return _folder(self.cache).folder / f"{file_stem(_PATH, self._key(run))}.safetensors"
@@ -68,14 +69,14 @@ def keep_lesson(cache: Cache, setting: Setting, lesson: Lesson) -> None:
     bands = np.array([lesson.band_names, lesson.counts])
     tensors = {"sigmas": lesson.sigmas, "vectors": vectors, "band_of": band_of, "bands": bands}
     single = {name: tensor.astype(np.float32) for name, tensor in tensors.items()}
-    key = setting.key | {"noise": lesson.noise}
+    key = setting.key.as_json() | {"noise": lesson.noise}
     record = Record(_LESSON, key, single, {"openness": lesson.openness}, version=3)
     _folder(cache).write(record, replace=True)
     with suppress(OSError):
         _prune(cache)
 
 
-def stored_lessons(cache: Cache, setting: Setting) -> list[tuple[Key, Lesson]]:
+def stored_lessons(cache: Cache, setting: Setting) -> list[tuple[StoredKey, Lesson]]:
     """Those of this checkpoint, sampler and sigmas, each with its setting's key."""
     found = []
     for record in _lesson_records(cache, setting).values():
@@ -84,7 +85,7 @@ def stored_lessons(cache: Cache, setting: Setting) -> list[tuple[Key, Lesson]]:
     return found
 
 
-def forget_lessons(cache: Cache, setting: Setting, keys: list[Key]) -> None:
+def forget_lessons(cache: Cache, setting: Setting, keys: list[StoredKey]) -> None:
     for file, record in _lesson_records(cache, setting).items():
         if record.key in keys:
             with suppress(OSError):
@@ -99,7 +100,7 @@ def clear_paths(cache: Cache) -> int:
 
 
 def _lesson_records(cache: Cache, setting: Setting) -> dict[Path, Record]:
-    same = {name: setting.key[name] for name in ("checkpoint", "sampler", "sigmas")}
+    same = {name: setting.key.as_json()[name] for name in ("checkpoint", "sampler", "sigmas")}
     records = _folder(cache).records(_LESSON).items()
     return {file: record for file, record in records if {**record.key, **same} == record.key}
 
@@ -126,6 +127,7 @@ def _files(cache: Cache) -> list[Path]:
 
 
 def _prune(cache: Cache) -> None:
+    _folder(cache).clear_abandoned()
     files = {file: file.stat() for file in _files(cache)}
     total = 0
     for file in sorted(files, key=lambda file: -files[file].st_mtime_ns):

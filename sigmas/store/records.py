@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ import safetensors.numpy
 FORMAT = "optimized-sigmas"
 FORMAT_VERSION = 3
 MAX_BYTES = 1 << 20
+PARTIAL_NAME = re.compile(r"\.[0-9a-f]{32}\.partial")
 
 
 class NewerFormatError(ValueError):

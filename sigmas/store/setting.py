@@ -1,12 +1,9 @@
-"""The key of all that is learnt: a checkpoint, its noise schedule, and a few facts of the run.
-
-Nothing else starts a new fit. The LoRAs and add-ons are noted, so that a fit which was made with a
-run's own is preferred, and so that a run which behaves otherwise can be given one.
-"""
+"""A run as the store sees it: its model, and the facts from which its key is made."""
 
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,10 +12,9 @@ from typing import Any
 from ..checks import Floats
 from ..noise.noise_schedule import NoiseSchedule
 from ..steps.windows import Window
+from .key import CALIBRATION, FLOW, SPEED_UP, Key
 
-Key = Mapping[str, Any]
-
-CALIBRATION, SPEED_UP = "calibration", "speed-up"
+_SCALE = re.compile(r"(\w+_)?cfg\d?|embedded|image")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +22,7 @@ class Identity:
     """`checkpoint` and `loras` are digests, and `name` is only shown.
 
     `add_ons` says which of the host's places for patches, controls and hooks are in use, and
-    nothing of what is in them. `format_1` gives the fingerprint that the first release stored.
+    nothing of what is in them. `format_1` gives the fingerprint that legacy/ asks for.
     """
 
     name: str
@@ -57,7 +53,7 @@ class Setting:
     effort: str = "default"
     prompts: int = 1
     asked: bool = False
-    # In no key. It tells apart calibrations of format 2, with and without a guidance patch.
+    # This is in no key, and only legacy/ asks for it.
     is_plainly_guided: bool = False
 
     @property
@@ -69,25 +65,32 @@ class Setting:
         return len(self.sigmas) - 1
 
     @cached_property
-    def key(self) -> dict[str, Any]:
-        """Nothing is rounded. nearness.py compares two."""
-        identity, schedule = self.identity, self.schedule
-        own = {"sampler": self.sampler, "sigmas": self.sigmas.tolist()}
-        return {
-            "checkpoint": identity.checkpoint,
-            # A flow model is told sigma itself, so its table only says where steps usually go.
-            "noise_schedule": "flow" if schedule.flow else schedule.digest,
-            "shift": round(math.exp(-schedule.lambda_shift), 6),
-            "steps": self.steps,
-            "guidance": {name: float(value) for name, value in self.guidance.items()},
-            "first_sigma": float(self.sigmas[0]),
-            "last_sigma": float(self.sigmas[-1]),
-            "shape": list(self.shape),
-            "mask": self.mask,
-            "continues": self.continues,
-            "loras": identity.loras,
-            "strengths": {name: float(value) for name, value in identity.strengths.items()},
-            "add_ons": sorted(identity.add_ons),
-            "windows": [[min(high, 1e9), low] for high, low in self.windows],
-            **(own if self.sampler else {"effort": self.effort, "prompts": self.prompts}),
-        }
+    def key(self) -> Key:
+        identity, schedule, is_sped_up = self.identity, self.schedule, bool(self.sampler)
+        return Key(
+            checkpoint=identity.checkpoint,
+            noise_schedule=FLOW if schedule.flow else schedule.digest,
+            shift=round(math.exp(-schedule.lambda_shift), 6),
+            steps=self.steps,
+            guidance={name: float(value) for name, value in self.guidance.items()},
+            first_sigma=float(self.sigmas[0]),
+            last_sigma=float(self.sigmas[-1]),
+            shape=tuple(self.shape),
+            mask=self.mask,
+            continues=self.continues,
+            loras=identity.loras,
+            strengths={name: float(value) for name, value in identity.strengths.items()},
+            add_ons=tuple(sorted(identity.add_ons)),
+            windows=tuple((min(high, 1e9), low) for high, low in self.windows),
+            sampler=self.sampler,
+            sigmas=tuple(self.sigmas.tolist()) if is_sped_up else (),
+            effort="" if is_sped_up else self.effort,
+            prompts=0 if is_sped_up else self.prompts,
+        )
+
+
+def guidance_scales(numbers: Mapping[str, Any]) -> dict[str, float]:
+    """Returns those of a guider's attributes that are scales of guidance, such as `cfg`."""
+    plain = {name: value for name, value in numbers.items() if type(value) in (int, float)}
+    scales = {name: value for name, value in plain.items() if _SCALE.fullmatch(name)}
+    return {name: float(value) for name, value in scales.items() if abs(value) < 1e39}

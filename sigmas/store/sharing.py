@@ -1,33 +1,48 @@
-"""Calibrations and speed-ups as files and as text, to take to another machine."""
+"""Calibrations and speed-ups as records, files and text. Older formats are converted here."""
 
 from __future__ import annotations
 
 import base64
+from contextlib import suppress
 from pathlib import Path
 
 from ..calibrating.calibration import Calibration
-from ..speeding.speed_up import SpeedUp
+from ..legacy.calibration_records import in_oldest_format
+from ..legacy.keys import converted_key
+from ..legacy.speed_ups import Format3SpeedUp, format_3_record, format_3_speed_up
 from ..text.pasted_record import TEXT_PREFIX, find_record
 from .calibration_records import calibration_record, from_record
+from .key import SPEED_UP, Key, StoredKey
 from .records import Record, decode, encode, read_record, write_record
-from .setting import SPEED_UP
-from .speed_up_records import speed_up_from, speed_up_record
 from .text_files import read_text
 
 MAX_TEXT_LENGTH = 32_768
 
-
-def to_record(learnt: Calibration | SpeedUp) -> Record:
-    return speed_up_record(learnt) if isinstance(learnt, SpeedUp) else calibration_record(learnt)
+Learnt = Calibration | Format3SpeedUp
 
 
-def learnt_from_record(record: Record) -> Calibration | SpeedUp:
-    return speed_up_from(record) if record.kind == SPEED_UP else from_record(record)
+def to_record(learnt: Learnt) -> Record:
+    if isinstance(learnt, Format3SpeedUp):
+        return format_3_record(learnt)
+    return in_oldest_format(calibration_record(learnt))
 
 
-def save_calibration(
-    calibration: Calibration | SpeedUp, path: str | Path, *, replace: bool = False
-) -> None:
+def learnt_from_record(record: Record) -> Learnt:
+    return format_3_speed_up(record) if record.kind == SPEED_UP else from_record(record)
+
+
+def read_key(stored: StoredKey) -> Key | None:
+    """Returns the key, or None if it names no checkpoint. A faulty one raises a ValueError."""
+    return Key.parse(stored) if "checkpoint" in stored else converted_key(stored)
+
+
+def names_a_checkpoint(stored: StoredKey) -> bool:
+    with suppress(ValueError):
+        return read_key(stored) is not None
+    return True
+
+
+def save_calibration(calibration: Learnt, path: str | Path, *, replace: bool = False) -> None:
     """Raises FileExistsError, unless `replace`, so that no calibration is lost by accident."""
     write_record(to_record(calibration), Path(path), replace=replace)
 
@@ -39,7 +54,7 @@ def load_calibration(path: str | Path) -> Calibration:
         raise ValueError(f"Cannot load {Path(path).name} as a calibration: {error}.") from error
 
 
-def read_learnt(path: str | Path) -> Calibration | SpeedUp:
+def read_learnt(path: str | Path) -> Learnt:
     """From a saved file, or from a text file that holds one. A refusal names the file."""
     text = read_text(path)
     is_text = TEXT_PREFIX in text and '"__metadata__"' not in text
@@ -50,7 +65,7 @@ def read_learnt(path: str | Path) -> Calibration | SpeedUp:
         raise ValueError(f"Cannot load {Path(path).name} as a calibration: {cause}.") from error
 
 
-def calibration_to_text(calibration: Calibration | SpeedUp) -> str:
+def calibration_to_text(calibration: Learnt) -> str:
     return TEXT_PREFIX + base64.b64encode(encode(to_record(calibration))).decode()
 
 

@@ -10,7 +10,7 @@ from PIL.PngImagePlugin import PngInfo
 
 from optimized_sigmas.commands.cli import main
 from optimized_sigmas.sigmas import Cache, optimize_sigmas, plot_sigmas
-from optimized_sigmas.sigmas.released import find_calibration
+from optimized_sigmas.sigmas.legacy.scripts import find_calibration
 from optimized_sigmas.sigmas.store.sharing import to_record
 from optimized_sigmas.sigmas.text.plot import COLOURS
 from support.calibrations import SD15, SETTING, small_calibration

@@ -33,7 +33,7 @@ def described(graph):
 
 
 def key(graph):
-    return described(graph).setting.key
+    return described(graph).setting.key.as_json()
 
 
 def compiled_in_place(graph):

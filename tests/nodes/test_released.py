@@ -60,5 +60,5 @@ def test_dropdown_names_stay_and_come_after_the_hosts(nodes, name):
 
 def test_a_models_fingerprint_stays_the_same_so_that_its_calibrations_are_found():
     guider = comfy().samplers.CFGGuider(load_model(RECIPES["tuning-eps"]))
-    identity = import_module("optimized_sigmas.nodes.identity")
+    identity = import_module("optimized_sigmas.nodes.legacy.fingerprint")
     assert identity.model_fingerprint(guider) == "87bed4ff454fc2fe46225b8eaa4389e6"

@@ -2,7 +2,7 @@ from dataclasses import replace
 from functools import cache
 
 from optimized_sigmas.sigmas import NoiseSchedule, calibrate
-from optimized_sigmas.sigmas.released import Setting
+from optimized_sigmas.sigmas.legacy.scripts import Setting
 
 from .mixture import Mixture
 

@@ -58,7 +58,7 @@ class Host:
                 tell=lambda text, _: self.told.append(text),
                 image_plans=plans,
             ),
-            identity=hosting.Identity(
+            identify=lambda: hosting.Identity(
                 name="mixture",
                 checkpoint="a",
                 loras="b" * bool(self.lora),

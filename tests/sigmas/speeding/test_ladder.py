@@ -6,7 +6,7 @@ import torch
 
 from optimized_sigmas.sigmas.learning.probe import Probe
 from optimized_sigmas.sigmas.learning.recording import Trajectory
-from optimized_sigmas.sigmas.solvers.shortcut import ShortcutRun
+from optimized_sigmas.sigmas.legacy.shortcut import ShortcutRun
 from optimized_sigmas.sigmas.speeding.ladder import learn
 from optimized_sigmas.sigmas.speeding.lesson import Lesson, is_linear
 from optimized_sigmas.sigmas.speeding.speed_up import VISIBLE, Pace
@@ -41,7 +41,7 @@ def learnt(windows=(), try_out=lambda _: None):
 
 @pytest.mark.parametrize("calls", [4, 7, 10])
 def test_on_other_noises_it_halves_the_error_of_as_few_steps(calls):
-    start, shortcut = MODEL.start(8, 1, 9), learnt().rung(Pace(calls=calls)).shortcut
+    start, shortcut = MODEL.start(8, 1, 9), Pace(calls=calls).rung(learnt()).shortcut
     ordinary, before = euler(MODEL, start), len(MODEL.sigmas)
     image = ShortcutRun(shortcut, True, None).sample(euler, MODEL, start, 0.0, None)
     assert len(MODEL.sigmas) - before == calls
@@ -56,12 +56,12 @@ def test_every_rung_keeps_a_call_in_every_range():
 
 def test_a_try_out_that_lands_far_off_costs_calls_and_one_that_lands_near_saves_none():
     untried, near, far = (learnt(try_out=lambda _, e=e: e) for e in (None, 0.0, 2 * VISIBLE))
-    assert not untried.rung(Pace()).is_measured
-    assert near.rung(Pace()).is_measured
+    assert not Pace().rung(untried).is_measured
+    assert Pace().rung(near).is_measured
     assert [rung.error for rung in near.rungs] == [rung.error for rung in untried.rungs]
-    assert untried.rung(Pace()).calls == 10
-    assert far.rung(Pace()) is None or far.rung(Pace()).calls > 10
-    assert far.rung(Pace(calls=10)).error == pytest.approx(2 * VISIBLE)
+    assert Pace().rung(untried).calls == 10
+    assert Pace().rung(far) is None or Pace().rung(far).calls > 10
+    assert Pace(calls=10).rung(far).error == pytest.approx(2 * VISIBLE)
 
 
 def test_a_state_that_no_sum_of_predictions_gives_is_not_linear():

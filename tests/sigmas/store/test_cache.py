@@ -9,7 +9,7 @@ import torch
 from safetensors.torch import save
 
 from optimized_sigmas.sigmas import Cache, NoiseSchedule, optimize_sigmas
-from optimized_sigmas.sigmas.released import calibrate_and_store, find_calibration
+from optimized_sigmas.sigmas.legacy.scripts import calibrate_and_store, find_calibration
 from optimized_sigmas.sigmas.steps import optimized as schedule
 from optimized_sigmas.sigmas.store import records as storage
 from optimized_sigmas.sigmas.store.sharing import to_record

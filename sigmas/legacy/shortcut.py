@@ -1,4 +1,4 @@
-"""Runs any linear sampler in fewer model calls.
+"""Runs a speed-up of format 3, which takes any linear sampler through fewer model calls.
 
 Such a sampler's state is x = r + y: r is what it makes of the start and its own noise when every
 prediction is 0, and y is a sum of predictions. So the sampler itself runs, on answers of 0, and
@@ -18,7 +18,8 @@ from torch import Tensor
 
 from ..checks import Floats
 from ..noise.noise_schedule import signal_level
-from .loop import Callback, Model, weighted_sum
+from ..solvers.loop import Callback, Model, weighted_sum
+from ..solvers.stand_in import StandIn
 
 # The columns of a step's weights: r/σ at the call before, at the call that comes, and its mean over
 # the skipped calls between, then the last y and the newest predictions.
@@ -51,22 +52,6 @@ def scales(sigmas: ArrayLike, first: float, flow: bool) -> Floats:
     """The size of y at these sigmas. In this unit, a flow model's shift changes no weight."""
     share = signal_level(sigmas, flow) - signal_level(first, flow) * np.divide(sigmas, first)
     return np.maximum(np.abs(share), 1e-3)
-
-
-class StandIn:
-    """Answers a sampler in a model's place. Samplers also read that model's attributes."""
-
-    def __init__(self, model: Model, answer: Model) -> None:
-        vars(self).update(_model=model, _answer=answer)
-
-    def __call__(self, *arguments: Any, **named: Any) -> Tensor:
-        return self._answer(*arguments, **named)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(vars(self)["_model"], name)
-
-    def __setattr__(self, name: str, value: object) -> None:
-        setattr(self._model, name, value)
 
 
 class ShortcutRun:

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .digests import hash_of, read_digests
+from ..store.digests import hash_of, read_digests
 
 _OBJECT_DEPTH = 4
 

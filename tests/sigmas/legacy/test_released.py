@@ -21,7 +21,7 @@ from support.calibrations import SD15, SETTING
 from support.hosts import Host
 from support.mixture import Guided, Mixture
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 RELEASED_SIGMAS = json.loads((FIXTURES / "released_sigmas.json").read_text())
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from modules import processing, scripts, shared
 
-from ...sigmas.hosting import fingerprint
-from . import model
-from .files import file_digest
+from ...sigmas.legacy.fingerprint import fingerprint
+from ..describing import model
+from ..describing.files import file_digest
 
 
 def model_fingerprint(denoiser: Any) -> str:

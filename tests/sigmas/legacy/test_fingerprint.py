@@ -3,7 +3,7 @@ from functools import partial
 import pytest
 import torch
 
-from optimized_sigmas.sigmas.store.fingerprint import fingerprint
+from optimized_sigmas.sigmas.legacy.fingerprint import fingerprint
 
 
 def weights(seed, *shape):

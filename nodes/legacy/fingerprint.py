@@ -10,10 +10,10 @@ import comfy.model_base
 import comfy.model_patcher
 import comfy.samplers
 
-from ...sigmas.hosting import Digested, digested, fingerprint
+from ...sigmas.legacy.fingerprint import Digested, digested, fingerprint
 from .. import host
-from .conditioning import controls_of
-from .weights import (
+from ..identity.conditioning import controls_of
+from ..identity.weights import (
     Changes,
     Network,
     captured,

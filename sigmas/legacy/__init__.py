@@ -1,0 +1,1 @@
+"""All that only the files, images and scripts of earlier releases need."""
