@@ -207,6 +207,7 @@ def image_plans_of(seed: int | None) -> ImagePlans:
         place=job.places.get(name, name),
         turn=trace.turns,
         seeds=seeds,
+        is_edited=name in job.edited,
     )
 
 

@@ -59,8 +59,9 @@ def find_plan(
             cause = cause or str(error)
             continue
         is_calibration = isinstance(plan.learnt, Calibration) if plan.learnt else not plan.pace
-        # That an image used no plan holds for its own seed only, or nothing would ever be learnt.
-        if is_calibration == bool(pace) or not (plan.learnt or _has_the_seed(plan, run)):
+        # That an image used no plan holds for that very image only.
+        is_that_image = _has_the_seed(plan, run) and not plans.is_edited
+        if is_calibration == bool(pace) or not (plan.learnt or is_that_image):
             continue
         if not (changed := _changes(plan, run, pace)):
             fitting.append(plan)

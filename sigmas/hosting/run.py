@@ -33,6 +33,8 @@ class ImagePlans:
     turn: int = 0
     saved: Sequence[str] = ()
     seeds: tuple[int, ...] = ()
+    # Whether the user has changed what leads to this sampler since the image was opened.
+    is_edited: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

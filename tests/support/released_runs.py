@@ -56,3 +56,24 @@ FORMAT_2_RUNS = {
     "a translucent mask": lambda: masked().render(steps=4),
     "the node": by_node,
 }
+
+
+def sped_up(graph, speed="balanced", calls=0):
+    node = pack.NODE_CLASS_MAPPINGS["OptimizedSigmasSpeedUp"]()
+    return graph.but(model=node.patch(graph.model, speed, calls)[0])
+
+
+def twelve_steps(graph, sampler, **options):
+    return lambda seed: sped_up(graph(), **options).render(sampler, "simple", 12, seed)
+
+
+# Each learnt from seeds 1 and 2, in this order, and its image is that of seed 3.
+FORMAT_3_RUNS = {
+    "euler": twelve_steps(lambda: trained("tuning-flow", cfg=1.0), "euler"),
+    "dpmpp_2m with guidance": twelve_steps(trained, "dpmpp_2m"),
+    "dpmpp_2m at a nearby cfg": twelve_steps(lambda: trained(cfg=3.5), "dpmpp_2m", speed="gentle"),
+    "euler_ancestral": twelve_steps(trained, "euler_ancestral"),
+    "heun in 9 calls": twelve_steps(lambda: trained("tuning-v"), "heun", calls=9),
+    "a mask": twelve_steps(lambda: masked().but(mask=(masked().mask > 0).float()), "euler"),
+    "calibrated": lambda seed: lora(trained(), 0.5).render(steps=4, seed=seed),
+}
