@@ -121,3 +121,38 @@ def test_calibration_data_of_version_1_gives_its_image(forge):
     forge.paste(infotext)
     assert torch.allclose(forge.generate(steps=5, enable_hr=True), image, atol=1e-4)
     assert len(forge.calls) == 10
+
+
+def with_late_refiner(webui):
+    refiner = webui.checkpoint(name="refiner", content=b"other")
+    return {"sampler": "Heun", "refiner": refiner, "refiner_switch_at": 0.8}
+
+
+SPED_UP = {"sampler": "Euler", "steps": 20, "speed_up": ("balanced", 0)}
+FORMAT_3_JOBS = {
+    "hires": ("forge", lambda webui: {"enable_hr": True}),
+    "Euler a": ("neo", lambda webui: {"sampler": "Euler a"}),
+    "DDIM, prompt edit": ("a1111", lambda _: {"sampler": "DDIM", "prompts": [[0.25] * 9 + [0.5]]}),
+    "Heun, refiner": ("a1111", with_late_refiner),
+    "inpainting": ("forge", lambda webui: {"image": picture(), "mask": (picture() > 0).float()}),
+    "LoRA, 8 calls": ("reforge", lambda webui: with_lora(webui) | {"speed_up": ("fast", 8)}),
+}
+
+
+@pytest.mark.parametrize("source", ["cache folder", "infotext"])
+@pytest.mark.parametrize("name", FORMAT_3_JOBS)
+def test_a_sped_up_image_of_format_3_comes_back(new_webui, cache_folder, name, source):
+    host, job = FORMAT_3_JOBS[name]
+    webui, (infotext, image) = new_webui(host), recorded(name, "images_of_format_3.json")
+    if source == "infotext":
+        webui.paste(infotext)
+    else:
+        shutil.copytree(FIXTURES / "format_3", cache_folder, dirs_exist_ok=True)
+    assert torch.allclose(webui.generate(**SPED_UP | job(webui)), image, atol=1e-4)
+
+
+def test_an_image_that_format_3_was_still_learning_from_comes_back(neo):
+    infotext, image = recorded("still learning", "images_of_format_3.json")
+    neo.paste(infotext)
+    job = SPED_UP | {"sampler": "Euler a", "seed": 101}
+    assert torch.allclose(neo.generate(**job), image, atol=1e-4)

@@ -57,20 +57,20 @@ def test_two_images_teach_it_and_the_third_takes_half_the_calls(webui):
 def test_each_kind_of_job_is_exact_while_it_learns_and_near_from_then_on(forge, job):
     for seed in (1, 2, 3):
         ordinary = forge.generate(seed=seed, **EULER | job)
-        calls, next_noises = len(forge.calls), [forge.p.rng.next(ordinary), torch.randn(1)]
+        calls, next_noises = len(forge.calls), [forge.p.rng.next(), torch.randn(1)]
         image = forge.generate(seed=seed, **EULER | ON | job)
         assert torch.equal(image, ordinary) == (seed < 3)
-        assert all(map(torch.equal, next_noises, [forge.p.rng.next(image), torch.randn(1)]))
+        assert all(map(torch.equal, next_noises, [forge.p.rng.next(), torch.randn(1)]))
     assert len(forge.calls) <= 0.55 * calls and distance(image, ordinary) < 0.1
     if "mask" in job:
         assert torch.equal(image * KEEP_HALF, ordinary * KEEP_HALF)
 
 
 def test_the_random_source_nv_is_rewound_too(forge, monkeypatch):
-    def next_noise(self, x):
+    def next_noise(self):
         counter = vars(self).setdefault("counter", SimpleNamespace(offset=0))
         counter.offset += 1
-        return torch.randn(x.shape, generator=torch.manual_seed(counter.offset + forge.p.seed))
+        return torch.randn(1, 2, 2, 2, generator=torch.manual_seed(counter.offset + forge.p.seed))
 
     monkeypatch.setattr("support.webui.stand_in.Noise.next", next_noise)
     learn(forge, sampler="Euler a")

@@ -25,6 +25,8 @@ from support.webui.stand_in_sampling import (
     TimestepSampler,
     ddim,
     euler_ancestral,
+    euler_cfg_pp,
+    network_module,
 )
 
 HOSTS = ("a1111", "forge", "reforge", "neo")
@@ -58,8 +60,8 @@ class Noise:
     def __init__(self, seeds):
         self.generators = [torch.Generator().manual_seed(seed) for seed in seeds]
 
-    def next(self, x):
-        return torch.stack([torch.randn(x.shape[1:], generator=g) for g in self.generators])
+    def next(self):
+        return torch.stack([torch.randn(SHAPE, generator=g) for g in self.generators])
 
 
 @dataclass
@@ -103,6 +105,8 @@ class Job:
     seed: int = 1
     cfg: float = 2.0
     prompts: list = field(default_factory=lambda: [[0.25]])
+    # The prompts that AND joins to each image's own.
+    joined: list = field(default_factory=list)
     weight: float = 1.0
     negative: list = field(default_factory=lambda: [0.0])
     image: torch.Tensor | None = None
@@ -136,6 +140,7 @@ class Job:
     def __post_init__(self):
         self.refiner_checkpoint_info = self.refiner and self.refiner.sd_checkpoint_info
         self.hr_cfg = self.cfg
+        self.prompt, self.negative_prompt = str(self.prompts), str(self.negative)
 
     def comment(self, text):
         self.comments[text] = 1
@@ -157,6 +162,7 @@ class WebUI:
             sigma_min=0.0,
             sigma_max=0.0,
             s_min_uncond=0.0,
+            batch_cond_uncond=True,
             always_discard_next_to_last_sigma=False,
             hires_fix_refiner_pass="second pass",
         )
@@ -170,6 +176,8 @@ class WebUI:
         self.shared.cmd_opts = SimpleNamespace(freeze_settings=False)
         self.shared.sd_model = self.checkpoint()
         self.plot = module("xyz_grid", AxisOption=AxisOption, axis_options=[])
+        passes_name, members = network_module(self)
+        self.passes = module(passes_name, **members)
         self.sd_schedulers, self.sd_samplers = self._schedulers(), self._samplers()
 
     def checkpoint(self, kind="eps", name="model", content=b"weights"):
@@ -191,7 +199,10 @@ class WebUI:
             "DPM++ 2M": (Sampler, sampling.sample_dpmpp_2m),
             "Euler a": (Sampler, euler_ancestral),
             "Heun": (Sampler, sampling.sample_heun),
+            "DPM++ 2M SDE": (Sampler, sampling.sample_dpmpp_2m_sde),
+            "Euler CFG++": (Sampler, euler_cfg_pp),
             "DDIM": (TimestepSampler, ddim),
+            "DDIM CFG++": (TimestepSampler, functools.partial(ddim, cfg_pp=True)),
             "DPM adaptive": (Sampler, sampling.sample_dpm_adaptive),
             "DPM fast": (Sampler, sampling.sample_dpm_fast),
             "ER SDE": (SamplerWithOwnSteps, sampling.sample_euler),
@@ -204,6 +215,7 @@ class WebUI:
         ]
         made.all_samplers_map = {entry.name: entry for entry in made.all_samplers}
         made.all_samplers_map["Heun"].options["second_order"] = True
+        made.all_samplers_map["DPM++ 2M SDE"].options["brownian_noise"] = True
         made.set_samplers = lambda: made.samplers_map.update(
             (alias.lower(), entry.name)
             for entry in made.all_samplers
@@ -220,7 +232,7 @@ class WebUI:
         def add_callback(name, callback):
             self.callbacks[f"callbacks_{name}"].append(SimpleNamespace(callback=callback))
 
-        kinds = "before_ui", "cfg_denoiser", "ui_tabs"
+        kinds = "before_ui", "cfg_denoiser", "infotext_pasted", "ui_tabs"
         hooks = {f"on_{name}": functools.partial(add_callback, name) for name in kinds}
         plot = SimpleNamespace(path="scripts/xyz_grid.py", module=self.plot)
         parts = [
@@ -243,6 +255,8 @@ class WebUI:
         vars(found["modules"]).update({part.__name__: part for part in parts})
         found["gradio"] = module("gradio", **self.gradio.members())
         found["networks"] = module("networks", loaded_networks=[])
+        if self.name != "a1111":
+            found[self.passes.__name__] = self.passes
         if self.name == "neo":
             found["comfy"] = module("comfy")
         return found
@@ -265,6 +279,9 @@ class WebUI:
 
     def paste(self, infotext):
         """Values come back as text, and are cast to the type of the setting's default."""
+        infotext = {"Prompt": "[[0.25]]", "Negative prompt": "[0.0]"} | infotext
+        for entry in self.callbacks["callbacks_infotext_pasted"]:
+            entry.callback("", infotext)
         for key, info in self.opts.data_labels.items():
             if info.infotext in infotext:
                 setattr(self.opts, key, type(info.default)(str(infotext[info.infotext])))

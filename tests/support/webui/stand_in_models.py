@@ -46,7 +46,7 @@ class Checkpoint:
     """The host's `shared.sd_model`. A prompt is a number, by which it moves the mixture."""
 
     def __init__(self, path, kind, patcher):
-        self.kind, self.flow = kind, kind == "flow"
+        self.kind, self.flow, self.rows_denoised = kind, kind == "flow", 0
         self.sd_checkpoint_info = SimpleNamespace(filename=str(path))
         self.mixture = Mixture(SHAPE, self.flow)
         table = NoiseSchedule.named(NOISE_SCHEDULES[kind]).table
@@ -59,6 +59,7 @@ class Checkpoint:
 
     def denoise(self, x, sigma, cond):
         self.model.diffusion_model(torch.ones(1))
+        self.rows_denoised += len(x)
         level = sigma.view(-1, 1, 1, 1)
         shift = cond.view(-1, 1, 1, 1)
         centred = x - shift * (1 - level if self.flow else 1)
@@ -96,6 +97,17 @@ class ForgeWrapper(torch.nn.Module):
 
     def forward(self, x, sigma, cond):
         return self.denoise(x, sigma, cond)
+
+
+class TimestepWrapper(torch.nn.Module):
+    """Has no table of sigmas."""
+
+    def __init__(self, model):
+        super().__init__()
+        self.inner_model = model
+
+    def forward(self, scaled, timestep, cond):
+        return self.inner_model.apply_model(scaled, timestep, cond)
 
 
 def k_diffusion_wrapper(model):

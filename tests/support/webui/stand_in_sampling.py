@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import torch
 
 from support.kdiffusion import sampling
-from support.webui.stand_in_models import ForgeWrapper, k_diffusion_wrapper
+from support.webui.stand_in_models import ForgeWrapper, TimestepWrapper, k_diffusion_wrapper
 
 Scheduled = namedtuple("Scheduled", "end_at_step cond")
 
@@ -40,9 +40,11 @@ def scheduled(prompts, steps):
     return [Scheduled(end, torch.tensor(now)) for end, now, then in pairs if now != then]
 
 
-def conditioning(rows, steps, weight=1.0):
-    terms = [[SimpleNamespace(schedules=scheduled(row, steps), weight=weight)] for row in rows]
-    return SimpleNamespace(batch=terms)
+def conditioning(rows, steps, weight=1.0, joined=()):
+    def term(prompts):
+        return SimpleNamespace(schedules=scheduled(prompts, steps), weight=weight)
+
+    return SimpleNamespace(batch=[[term(row), *map(term, joined)] for row in rows])
 
 
 def at_step(schedule, step):
@@ -76,6 +78,33 @@ APPLY_REFINER = {
 }
 
 
+def network_module(webui):
+    """Returns the name and the members of the module through which the Forge family makes passes.
+
+    A prompt is a list of the terms that AND joins, and one that is None gets zeros.
+    """
+
+    def passes(model, conds, x, sigma, options):
+        control = webui.patcher.controlnet_linked_list
+        shift = control.shift(float(sigma[0])) if control else 0
+
+        def one(terms):
+            webui.calls[-1].passes += len(terms)
+            return sum(model(x, sigma, cond=term + shift) for term in terms) / len(terms)
+
+        def predict():
+            return [torch.zeros_like(x) if terms is None else one(terms) for terms in conds]
+
+        return options.get("model_function_wrapper", lambda f: f())(predict)
+
+    def calc_cond_uncond_batch(model, cond, uncond, x, sigma, options):
+        return tuple(passes(model, [cond, uncond], x, sigma, options))
+
+    if webui.name == "reforge":
+        return "ldm_patched.modules.samplers", {"calc_cond_batch": passes}
+    return "backend.sampling.sampling_function", {"calc_cond_uncond_batch": calc_cond_uncond_batch}
+
+
 class Denoiser:
     """Counts its own calls, and goes by that count for prompt editing."""
 
@@ -89,25 +118,30 @@ class Denoiser:
         wrap = ForgeWrapper if self.webui.name in ("forge", "neo") else k_diffusion_wrapper
         self.model = self.inner_model = wrap(self.webui.shared.sd_model)
 
-    def __call__(self, x, sigma, uncond, cond, cond_scale, s_min_uncond, image_cond):
+    def __call__(self, x, sigma, uncond, cond, cond_scale, s_min_uncond, image_cond, **more):
         webui, state = self.webui, self.webui.shared.state
         if state.interrupted:
             raise Interrupted
         if apply_refiner(self, sigma[0]):
             cond = self.sampler.extra_args["cond"]
         assert len(x) == len(sigma) == len(cond.batch) == len(image_cond) == self.p.batch_size
-        prompts = torch.stack([at_step(term.schedules, self.step) for (term,) in cond.batch])
+        # Of shape (images, terms).
+        prompts = torch.tensor([[at_step(t.schedules, self.step) for t in r] for r in cond.batch])
         if self.mask is not None and webui.name in ("forge", "neo"):
             noisy = self.init_latent + sigma[0] * torch.randn_like(x)
             x = x * self.nmask + noisy * self.mask
         for entry in webui.callbacks["callbacks_cfg_denoiser"]:
             entry.callback(SimpleNamespace(denoiser=self))
-        self._record(x, sigma, prompts)
+        self._record(x, sigma, prompts[:, 0])
         if self.p.is_hr_pass and webui.patcher:
             cond_scale = self.p.hr_cfg
-        cond_scale *= cond.batch[0][0].weight
+        cond_scale *= sum(term.weight for term in cond.batch[0])
+        if self.step % 2 and sigma[0] < s_min_uncond:
+            cond_scale, uncond = 1, None
+        negative = uncond and torch.stack([at_step(row, self.step) for row in uncond])
 
-        denoised = self._guided(x, sigma, prompts, uncond, cond_scale)
+        guide = self._guided_as_forge if webui.patcher else self._guided_as_a1111
+        denoised = guide(x, sigma, prompts, negative, cond_scale, **more)
         if self.mask is not None:
             denoised = denoised * self.nmask + self.init_latent * self.mask
         state.current_latent = self.sampler.last_latent = denoised
@@ -123,47 +157,64 @@ class Denoiser:
         webui.calls.append(Call(*shown, *given, announced, torch.is_inference_mode_enabled()))
         state.interrupted = len(webui.calls) == webui.interrupt_after
 
-    def _guided(self, x, sigma, prompts, uncond, scale):
-        webui = self.webui
-        control = webui.patcher and webui.patcher.controlnet_linked_list
-        shift = control.shift(float(sigma[0])) if control else 0
-
-        def network(cond):
-            webui.calls[-1].passes += 1
-            return self.model(x, sigma, cond=cond + shift)
-
-        def predict():
-            positive = network(prompts)
-            if scale == 1 and webui.patcher:
-                return positive, positive
-            negative = network(torch.stack([at_step(row, self.step) for row in uncond]))
-            return negative.lerp(positive, scale), positive
-
-        denoised, positive = webui.options.get("model_function_wrapper", lambda f: f())(predict)
-        for patch in webui.options.get("sampler_post_cfg_function", ()):
-            denoised = patch({"denoised": denoised, "cond_denoised": positive, "sigma": sigma})
+    def _guided_as_forge(self, x, sigma, prompts, negative, scale, model_options=()):
+        options, passes = self.webui.options | dict(model_options), self.webui.passes
+        conds = [list(prompts.T), None if scale == 1 else [negative]]
+        if self.webui.name == "reforge":
+            positive, negative = passes.calc_cond_batch(self.model, conds, x, sigma, options)
+        else:
+            given = self.model, *conds, x, sigma, options
+            positive, negative = passes.calc_cond_uncond_batch(*given)
+        self.last_noise_uncond = (x - negative) / sigma[0]
+        denoised = negative.lerp(positive, scale)
+        found = {"cond_denoised": positive, "uncond_denoised": negative, "cond": conds[0]}
+        found |= {"model": self.model, "input": x, "sigma": sigma, "model_options": options}
+        for patch in options.get("sampler_post_cfg_function", ()):
+            denoised = patch(found | {"denoised": denoised})
         return denoised
+
+    def _guided_as_a1111(self, x, sigma, prompts, negative, scale):
+        """Each term of each image is a row, and the negative prompts' rows come last."""
+        images, terms = prompts.shape
+        cond = prompts.flatten() if negative is None else torch.cat([prompts.flatten(), negative])
+        x, sigma = (torch.cat([v.repeat_interleave(terms, 0), v])[: len(cond)] for v in (x, sigma))
+        size = len(cond) if self.webui.opts.batch_cond_uncond else images
+        parts = zip(x.split(size), sigma.split(size), cond.split(size), strict=True)
+        checkpoint = self.webui.shared.sd_model
+        before = checkpoint.rows_denoised
+        rows = torch.cat([self._rows(*part) for part in parts])
+        self.webui.calls[-1].passes = (checkpoint.rows_denoised - before) // images
+        positive = rows[: images * terms].unflatten(0, (images, terms)).mean(1)
+        return positive if negative is None else rows[-images:].lerp(positive, scale)
+
+    def _rows(self, x, sigma, cond):
+        return self.inner_model(x, sigma, cond=cond)
 
 
 class TimestepDenoiser(Denoiser):
-    """Takes a scaled x and a time step, and returns the noise."""
+    """Takes a scaled x and a time step, and returns the noise. So does A1111's inner model."""
 
     def wrap_model(self):
         super().wrap_model()
-        self.inner_model = SimpleNamespace(inner_model=self.webui.shared.sd_model)
+        self.inner_model = TimestepWrapper(self.webui.shared.sd_model)
 
     def __call__(self, scaled, timestep, **extra_args):
-        sigma = self.model.sigmas[timestep.long()]
+        sigma, self.timestep = self.model.sigmas[timestep.long()], timestep[0]
         x = scaled * (1 + sigma[0] ** 2).sqrt()
         return (x - super().__call__(x, sigma, **extra_args)) / sigma[0]
 
+    def _rows(self, x, sigma, cond):
+        scaled, timestep = x / (1 + sigma[0] ** 2).sqrt(), self.timestep.expand(len(x))
+        return x - sigma[0] * self.inner_model(scaled, timestep, cond=cond)
 
-def ddim(model, x, timesteps, extra_args, callback, disable):
+
+def ddim(model, x, timesteps, extra_args, callback, disable, cfg_pp=False):
     alphas = model.inner_model.inner_model.alphas_cumprod.float()
     x = x * alphas[-1].sqrt()  # the stand-in hands every sampler the same x
     for i, (now, then) in enumerate(itertools.pairwise(timesteps.flip(0))):
         noise = model(x, now * torch.ones(len(x)), **extra_args)
         clean = (x - (1 - alphas[now]).sqrt() * noise) / alphas[now].sqrt()
+        noise = model.last_noise_uncond if cfg_pp else noise
         x = alphas[then].sqrt() * clean + (1 - alphas[then]).sqrt() * noise
         callback({"i": i, "denoised": clean})
     return x
@@ -173,11 +224,28 @@ def euler_ancestral(model, x, sigmas, extra_args, callback, disable):
     """With the job's noise, as the hosts arrange it."""
 
     def noise(*_):
-        return model.p.rng.next(x)
+        return model.p.rng.next()
 
     return sampling.sample_euler_ancestral(
         model, x, sigmas, extra_args, callback, disable, noise_sampler=noise
     )
+
+
+def euler_cfg_pp(model, x, sigmas, extra_args, callback, disable):
+    """Steps along the negative prompt's noise, which a hook in its arguments hands it."""
+    negatives = []
+
+    def keep(found):
+        negatives.append(found["uncond_denoised"])
+        return found["denoised"]
+
+    hooks = extra_args.setdefault("model_options", {}).setdefault("sampler_post_cfg_function", [])
+    hooks.append(keep)
+    for i, (now, then) in enumerate(itertools.pairwise(sigmas)):
+        denoised = model(x, now.expand(len(x)), **extra_args)
+        x = denoised + (x - negatives.pop()) * then / now
+        callback({"i": i, "denoised": denoised})
+    return x
 
 
 class Sampler:
@@ -221,7 +289,7 @@ class Sampler:
         self.last_latent = x if image is None else image
         negative = [scheduled(p.negative, calls)] * len(x)
         self.extra_args = {
-            "cond": conditioning(p.prompts, calls, p.weight),
+            "cond": conditioning(p.prompts, calls, p.weight, p.joined),
             "uncond": None if p.cfg == 1 and self.webui.name == "forge" else negative,
             "image_cond": torch.zeros(len(x), 5, 1, 1),
             "cond_scale": p.cfg,
@@ -236,6 +304,9 @@ class Sampler:
 
         lowest, highest = float(sigmas[-2:][0]), float(sigmas[0])
         offered = {"sigmas": sigmas, "sigma_min": lowest, "sigma_max": highest, "n": steps}
+        if self.config.options.get("brownian_noise"):
+            tree = sampling.BrownianTreeNoiseSampler
+            offered["noise_sampler"] = tree(x, whole[-2], whole[0], seed=p.seeds)
         offered["timesteps"] = torch.arange(1, 1000, 1000 // max(steps, 1))
         wanted = inspect.signature(self.func).parameters
         given = {name: value for name, value in offered.items() if name in wanted}
