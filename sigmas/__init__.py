@@ -7,6 +7,8 @@ from .legacy.import_paths import forward_moved_modules
 from .noise.noise_schedule import NoiseSchedule
 from .solvers.loop import sample_dpmpp, sample_scire, sample_unipc
 from .solvers.robust_solver import sample_robust
+from .speeding.function import speed_up
+from .speeding.outcome import Outcome
 from .steps.optimized import split_sigmas
 from .steps.resample import resample_sigmas
 from .store.cache import Cache
@@ -28,6 +30,7 @@ __all__ = [
     "Calibration",
     "CalibrationError",
     "NoiseSchedule",
+    "Outcome",
     "calibrate",
     "calibration_from_text",
     "calibration_to_text",
@@ -43,5 +46,6 @@ __all__ = [
     "sample_scire",
     "sample_unipc",
     "save_calibration",
+    "speed_up",
     "split_sigmas",
 ]

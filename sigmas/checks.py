@@ -87,3 +87,8 @@ def check_sigmas(name: str, values: Numbers, *, flow: bool = False) -> Floats:
             "most 1. Use sigmas that were made for this model."
         )
     return np.minimum(array, 1.0) if flow else array
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    typed = isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
+    return typed or "out of memory" in str(error).lower() or "allocate memory" in str(error)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import check_integer, check_number, check_sigma
+from ..checks import check_integer, check_number, check_sigma, is_out_of_memory
 from ..learning.probe import Latent
 from ..learning.recording import STATE, Trajectory
 from ..noise.noise_schedule import NoiseSchedule
@@ -22,7 +22,7 @@ from .effort import MAX_CALIBRATED_STEPS, effort_named
 from .procedure import fit
 from .task import Guidance, Task
 from .teacher import Teacher, path_shape
-from .trials import CalibrationError, Progress, Trial, is_out_of_memory
+from .trials import CalibrationError, Progress, Trial
 
 MEMORY_CAP = 1 << 30
 

@@ -29,11 +29,6 @@ class CalibrationError(RuntimeError):
     """This model cannot be calibrated soundly. Nothing was stored."""
 
 
-def is_out_of_memory(error: BaseException) -> bool:
-    typed = isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
-    return typed or "out of memory" in str(error).lower() or "allocate memory" in str(error)
-
-
 @dataclass(frozen=True)
 class Trial:
     """One ordinary run, for a host to make as it would a render.

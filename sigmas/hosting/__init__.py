@@ -5,8 +5,16 @@ from ..calibrating.calibration import Calibration
 from ..calibrating.effort import EFFORTS, MAX_CALIBRATED_STEPS, MAX_UNASKED_STEPS
 from ..calibrating.report import CALIBRATED, FREE_PAIR, Report, counted
 from ..calibrating.task import Guidance
-from ..calibrating.trials import Trial, is_out_of_memory
-from ..checks import MAX_ORDER, MAX_STEPS, Order, check_choice, check_integer, check_order
+from ..calibrating.trials import Trial
+from ..checks import (
+    MAX_ORDER,
+    MAX_STEPS,
+    Order,
+    check_choice,
+    check_integer,
+    check_order,
+    is_out_of_memory,
+)
 from ..learning.probe import Latent
 from ..learning.snapshot import RandomState, Snapshot, restoring
 from ..noise.noise_schedule import NAMES, NoiseSchedule, signal_level
@@ -18,8 +26,10 @@ from ..solvers.plans import DEFAULT_SOLVER, SOLVERS, Step, plan_solver
 from ..solvers.polynomials import POLYNOMIALS
 from ..solvers.robust_solver import robust_plan
 from ..solvers.stand_in import StandIn
+from ..speeding.answering import Answer
+from ..speeding.options import DEFAULT_SPEED, SPEEDS, SpeedUpOptions
 from ..speeding.outcome import Outcome, percent_off
-from ..speeding.speed_up import DEFAULT_SPEED, SPEEDS, Pace
+from ..speeding.sampling import Sampling, dry_options
 from ..steps.optimized import beyond_the_limit, optimized_from, split_sigmas
 from ..steps.options import (
     OBJECTIVES,
@@ -79,5 +89,4 @@ from .comparison import (
 )
 from .decision import Decision
 from .run import Host, ImagePlans, Run, RunOptions
-from .sampling import Sampling
-from .sped_up import Loop, sped_up
+from .sped_up import sped_up

@@ -21,11 +21,11 @@ from ..store.choosing import Found, changes_since, find, store, why_missing
 from ..store.paths import StoredPaths
 from ..store.records import canonical_json
 from ..store.sharing import names_a_checkpoint
-from .decision import STEP_CACHE, Decision
+from .decision import Decision
 from .image_plans import find_plan
 from .run import Run
 from .status import Status, tell_once
-from .step_caches import Watch, has_step_cache
+from .step_caches import STEP_CACHE, Watch, has_step_cache
 
 log = logging.getLogger(__name__)
 

@@ -15,9 +15,8 @@ from ..store.choosing import note_drift
 from .image_plans import save_plan
 from .run import Run
 from .status import tell_once
-from .step_caches import Watch
+from .step_caches import STEP_CACHE, Watch
 
-STEP_CACHE = "a patch answers some model calls from earlier ones"
 _DRIFT = "The model behaves unlike it did when it was calibrated, so this image may be off."
 
 

@@ -8,18 +8,27 @@ from functools import lru_cache
 from typing import Any
 
 from ..calibrating.calibration import Calibration
-from ..store.carried import MOST_PLANS, Carried, carried_from_text, carried_to_text
+from ..store.carried import MOST_PLANS, Carried, carried_from_text, carried_record, carried_to_text
+from ..store.key import Key
 from ..store.nearness import changes, has_own_loras
-from ..store.sharing import to_record
 from .run import Run
 
 _read = lru_cache(2 * MOST_PLANS)(carried_from_text)
 
 
 def save_plan(run: Run, learnt: Any, pace: str = "") -> None:
+    _save(run, run.setting.key, learnt, pace)
+
+
+def save_rule(run: Run, pace: str) -> None:
+    """Records that Speed Up planned on the surrogate, and by which version of its rule."""
+    _save(run, None, None, pace)
+
+
+def _save(run: Run, key: Key | None, learnt: Any, pace: str) -> None:
     plans = run.host.image_plans
     plan = Carried(
-        key=run.setting.key,
+        key=key,
         learnt=learnt,
         place=plans.place,
         turn=plans.turn,
@@ -39,9 +48,11 @@ def _standing(plan: Carried, saved: Sequence[str]) -> str | None:
 
 
 def _content(plan: Carried) -> object:
-    if plan.learnt is None:
+    if plan.key and plan.learnt is None:
         return plan.seeds
-    return [each.astype("f4").tobytes() for each in to_record(plan.learnt).tensors.values()]
+    return [
+        array.astype("f4").tobytes() for _, array in sorted(carried_record(plan).tensors.items())
+    ]
 
 
 def find_plan(
@@ -59,9 +70,11 @@ def find_plan(
             cause = cause or str(error)
             continue
         is_calibration = isinstance(plan.learnt, Calibration) if plan.learnt else not plan.pace
-        # That an image used no plan holds for that very image only.
+        # That an image used nothing learnt holds for that very image only.
         is_that_image = _has_the_seed(plan, run) and not plans.is_edited
         if is_calibration == bool(pace) or not (plan.learnt or is_that_image):
+            continue
+        if plan.key is None and (plan.place, plan.pace) != (plans.place, pace):
             continue
         if not (changed := _changes(plan, run, pace)):
             fitting.append(plan)
@@ -70,8 +83,9 @@ def find_plan(
 
     def likeness(plan: Carried) -> tuple[int, ...]:
         turn = plan.turn if plan.turn <= plans.turn else -plan.turn
-        is_exact, is_own = plan.key == run.setting.key, plan.place == plans.place
-        return is_exact, is_own, turn, _has_the_seed(plan, run)
+        is_exact = plan.key is not None and plan.key == run.setting.key
+        is_own = plan.place == plans.place
+        return is_exact, plan.key is not None, is_own, turn, _has_the_seed(plan, run)
 
     if fitting:
         best = max(fitting, key=likeness)
@@ -85,6 +99,8 @@ def _has_the_seed(plan: Carried, run: Run) -> bool:
 
 
 def _changes(plan: Carried, run: Run, pace: str) -> list[str]:
+    if plan.key is None:
+        return []
     if changed := changes(plan.key, run.setting):
         return changed
     # Its motion is not judged here, so it is not lent to other LoRAs.

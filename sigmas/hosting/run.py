@@ -9,8 +9,7 @@ from functools import cached_property
 import torch
 
 from ..calibrating.task import Guidance
-from ..calibrating.trials import is_out_of_memory
-from ..checks import Floats, Numbers, check_sigmas
+from ..checks import Floats, Numbers, check_sigmas, is_out_of_memory
 from ..learning.probe import Latent
 from ..noise.noise_schedule import NoiseSchedule
 from ..speeding.outcome import Outcome

@@ -9,6 +9,7 @@ import torch
 from ..store.records import canonical_json
 from .run import Run
 
+STEP_CACHE = "a patch answers some model calls from earlier ones"
 _WATCHED_LAYERS = 64
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 # Prompts and ControlNets that come and go change a few layers. A cache leaves out most.

@@ -30,6 +30,13 @@ class RandomState:
         has_own = hasattr(self._backend, "get_rng_state")
         self._on_device = self._backend.get_rng_state(device) if has_own else None
 
+    def seed(self, seed: int) -> None:
+        """Seeds the same generators, and no other device's."""
+        torch.default_generator.manual_seed(seed)
+        if self._on_device is not None:
+            seeded = torch.Generator(self.device).manual_seed(seed)
+            self._backend.set_rng_state(seeded.get_state(), self.device)
+
     def restore(self) -> None:
         torch.set_rng_state(self._on_cpu)
         if self._on_device is not None:
@@ -53,6 +60,8 @@ class Snapshot:
 
     def __init__(self, roots: Iterable[object], stops: Callable[[object], bool]) -> None:
         self._stops = stops
+        # Those that are reached, by their id.
+        self.tensors: dict[int, torch.Tensor] = {}
         self._seen: dict[int, object] = {}
         self._undo: list[Callable[[], object]] = []
         level = list(roots)
@@ -64,6 +73,8 @@ class Snapshot:
             undo()
 
     def _is_new(self, value: object) -> bool:
+        if isinstance(value, torch.Tensor):
+            self.tensors[id(value)] = value
         if isinstance(value, (*_SCALARS, torch.Tensor, ModuleType)) or id(value) in self._seen:
             return False
         self._seen[id(value)] = value
@@ -71,6 +82,8 @@ class Snapshot:
 
     def _note(self, value: Any) -> Iterable[object]:
         """Remembers how to restore `value`, and gives what it holds."""
+        if isinstance(value, torch.Generator):
+            self._undo.append(functools.partial(value.set_state, value.get_state()))
         if isinstance(value, dict):
             return self._note_entries(value)
         if isinstance(value, list | deque | set):

@@ -18,6 +18,11 @@ class StandIn:
     def __call__(self, *arguments: Any, **named: Any) -> Tensor:
         return self._answer(*arguments, **named)
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """Lets a sampler's `isinstance` see the model."""
+        return vars(self)["_model"].__class__
+
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self)["_model"], name)
 

@@ -1,1 +1,1 @@
-"""Speed Up: fits a shortcut to renders that the user has made anyway."""
+"""All of Speed Up, with no host and no disk. job.py joins the parts, and function.py is public."""

@@ -1,64 +1,75 @@
-"""Chooses which calls to keep, for every number of them."""
+"""Chooses which calls reach the network, by the simulated error in the image."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
-from .fitting import ShortcutFit
+from .fitting import Simulator, as_mask
 
-# Rehearsed steps that one search may spend. Beyond it, calls are spread as the last ones were.
-_BUDGET = 40_000
-_MOST_SWEEPS = 6
+Calls = tuple[int, ...]
 
-
-def kept_calls(fit: ShortcutFit, ranges: Sequence[tuple[int, int]]) -> Iterator[tuple[int, ...]]:
-    """From the fewest calls up, each starting from the one before. Every range has a call.
-
-    A range is its first and last call. Counts that are too few for the ranges are left out.
-    """
-    calls, budget = fit.calls, _BUDGET * min(1, 50 / fit.calls)
-
-    def best(tried: np.ndarray) -> np.ndarray:
-        nonlocal budget
-        tried = np.unique(tried[(np.diff(tried) > 0).all(axis=1) & (tried[:, -1] < calls)], axis=0)
-        missed = _missed(tried, ranges)
-        tried = tried[missed == missed.min()]
-        budget -= tried.size
-        return (
-            tried[np.nan_to_num(fit.errors(tried), nan=np.inf).argmin()]
-            if len(tried) > 1
-            else tried[0]
-        )
-
-    kept = np.zeros(1, dtype=int)
-    while len(kept) < calls - 1:
-        free = np.setdiff1d(np.arange(calls), kept)
-        if budget <= 0:
-            free = _in_widest_gap(kept, calls)
-        kept = best(np.array([np.sort([*kept, one]) for one in free]))
-        for _ in range(_MOST_SWEEPS):
-            if budget <= 0 or np.array_equal(moved := best(kept + _moves(len(kept))), kept):
-                break
-            kept = moved
-        if not _missed(kept[None], ranges).any():
-            yield tuple(kept.tolist())
+# The work that one search may do, in runs × calls × coordinates. It is about two seconds' worth,
+# but is not timed, since a plan must be the same on any machine.
+_BUDGET = 4e7
+_RUNS_AT_ONCE = 48
 
 
-def _moves(count: int) -> np.ndarray:
-    """No move, or one call by one place, alone or with all the calls after it."""
-    ways = np.vstack(
-        [np.eye(count, dtype=int)[1:], np.triu(np.ones((count, count), dtype=int))[1:]]
-    )
-    return np.vstack([np.zeros(count, dtype=int), ways, -ways])
+class Search:
+    """Adds the call that helps most, and then moves calls for as long as that helps."""
 
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator, self.calls = simulator, simulator.calls
+        self._errors: dict[Calls, float] = {}
+        self._most_runs = _BUDGET / (self.calls * simulator.coordinates)
 
-def _in_widest_gap(kept: np.ndarray, calls: int) -> np.ndarray:
-    gaps = np.diff(kept, append=calls)
-    return (kept + gaps // 2)[[gaps.argmax()]]
+    def choose(self, most: int, closeness: float = 0.0) -> Calls:
+        """Returns the fewest calls whose error is within `closeness`, and no more than `most`."""
+        real: Calls = (0,)
+        while len(real) < most and (len(real) < 2 or self.error(real) > closeness):
+            real = self._add_one(real)
+            real = self._best([real, *self._moves(real)]) if self._has_budget(0.7) else real
+        return self.polish(real)
 
+    def polish(self, real: Calls) -> Calls:
+        """Moves calls until no move helps."""
+        while self._has_budget(1) and (moved := self._best([real, *self._moves(real)])) != real:
+            real = moved
+        return real
 
-def _missed(tried: np.ndarray, ranges: Sequence[tuple[int, int]]) -> np.ndarray:
-    inside = [((tried >= first) & (tried <= last)).any(axis=1) for first, last in ranges]
-    return len(ranges) - np.sum([np.zeros(len(tried), dtype=int), *inside], axis=0)
+    def error(self, real: Calls) -> float:
+        return self._errors[self._best([real])]
+
+    def _has_budget(self, share: float) -> bool:
+        return len(self._errors) < share * self._most_runs
+
+    def _add_one(self, real: Calls) -> Calls:
+        gaps = [(a, b) for a, b in zip(real, (*real[1:], self.calls), strict=True) if b - a > 1]
+        if not self._has_budget(0.85):
+            gaps = [max(gaps, key=lambda gap: gap[1] - gap[0])]
+        places = {(a + b) // 2 for a, b in gaps}
+        if self._has_budget(0.85):
+            places |= {gaps[0][0] + 1, gaps[-1][1] - 1}
+        return self._best(tuple(sorted([*real, place])) for place in sorted(places))
+
+    def _moves(self, real: Calls) -> list[Calls]:
+        """Moves one call by a place or by a third of the way to its neighbour, or all after it."""
+        moves, bounds = [], (*real, self.calls)
+        for at in range(1, len(real)):
+            for way in (-1, 1):
+                room = abs(bounds[at + way] - real[at]) - 1
+                for stride in {min(room, 1), room // 3} - {0}:
+                    moves.append((*real[:at], real[at] + way * stride, *real[at + 1 :]))
+                if real[at] + way > real[at - 1] and real[-1] + way < self.calls:
+                    moves.append((*real[:at], *(call + way for call in real[at:])))
+        return moves
+
+    def _best(self, sets: Iterable[Calls]) -> Calls:
+        tried = list(dict.fromkeys(sets))
+        new = [real for real in tried if real not in self._errors]
+        for first in range(0, len(new), _RUNS_AT_ONCE):
+            some = new[first : first + _RUNS_AT_ONCE]
+            errors = np.nan_to_num(self.simulator.errors(as_mask(some, self.calls)), nan=np.inf)
+            self._errors.update(zip(some, errors.tolist(), strict=True))
+        return min(tried, key=self._errors.__getitem__)

@@ -1,113 +1,191 @@
-"""Fits a shortcut's weights on the surrogate, a step at a time, on the states that it reaches."""
+"""Simulates sped-up runs beside an ordinary one, and fits each answer on the way.
+
+Near the ordinary run, the network is taken as its prediction there plus a Gaussian denoiser's
+response to the distance from it. Within a band every vector is then a sum of the ordinary run's,
+so a few coordinates with the same inner products stand for a latent of any size.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..checks import Floats
-from ..learning.least_squares import ridge_solve, shrink
-from ..learning.recording import PREDICTION, STATE
-from ..learning.surrogate import mixed
-from ..legacy.shortcut import (
-    HISTORY,
-    LAST_STATE,
-    NEWEST,
-    NOISE_AFTER,
-    NOISE_BEFORE,
-    NOISE_MEAN,
-    TERMS,
-    Shortcut,
-    scales,
-)
-from .lesson import NOISE, Lesson, adds_noise, pooled
+from ..noise.noise_schedule import signal_level
+from .plan import HISTORY, STATE_NOW, STATE_THEN, Plan
+from .reading import LinearSampler
+from .statistics import Statistics
 
-# benchmarks/tuning/speed_up.py scores other values of these.
-# How hard weights are pulled towards a first-order step, in proportion to their misfit.
-PULL = 0.01
-# Off the path, a real model's answer also has a part that no weight can cancel, of this share.
-# It is less where the distance is mostly added noise.
-DOUBT, NOISY_DOUBT = 0.4, 0.2
+# Directions with less than this share of a band's energy are left out.
+_NEGLIGIBLE = 1e-11
+_RIDGE = 1e-9
+CARRY = 1.0
+SHARE_POWER = 0.5
 
 
-class ShortcutFit:
-    """For lessons on the same sigmas. `kept` is (shortcuts tried, kept calls) throughout."""
+@dataclass(frozen=True, kw_only=True)
+class _Trace:
+    """What one simulated run notes of each call. The arrays are (calls, terms) or (calls,)."""
 
-    def __init__(self, lessons: Sequence[Lesson], flow: bool) -> None:
-        lesson, known = lessons[0], pooled(lessons, flow)
-        self.sigmas, self.calls, bands = lesson.sigmas, lesson.calls, len(known.bands.power)
-        # Directions that no recorded vector has: one for each band and prediction that is held.
-        unknown = np.arange(HISTORY * bands)
-        self.unknown = len(known.band_of) + unknown.reshape(HISTORY, bands)
-        vectors = np.pad(known.vectors, [(0, 0), (0, len(unknown))])
-        band_of = np.append(known.band_of, unknown % bands)
-        self.surrogate = replace(known, vectors=vectors, band_of=band_of)
-        every = np.arange(self.calls + 1)
-        self.states, self.predictions, self.noises = (
-            vectors[lesson.index(vector, every)] for vector in (STATE, PREDICTION, NOISE)
+    answers: Floats
+    forecasts: Floats
+    misses: Floats
+    weighted_misses: Floats
+
+
+class Simulator:
+    """`real` is a boolean array of (runs tried, calls) throughout, and true at call 0."""
+
+    def __init__(self, sampler: LinearSampler, statistics: Statistics, flow: bool) -> None:
+        self.sampler, self.calls = sampler, sampler.calls
+        self.terms = HISTORY + 2 * sampler.adds_noise
+        bands = len(statistics.grams)
+        sizes, directions = np.linalg.eigh(statistics.grams)
+        band, index = np.nonzero(sizes > _NEGLIGIBLE * sizes[:, -1:])
+        vectors = directions[band, :, index].T * np.sqrt(sizes[band, index])
+        # Each prediction that is held has a direction of its own in each band, for its doubt.
+        self._unforeseen = len(band) + np.arange(HISTORY * bands).reshape(HISTORY, bands)
+        vectors = np.pad(vectors, [(0, 0), (0, HISTORY * bands)])
+        band = np.append(band, np.tile(np.arange(bands), HISTORY))
+        self.coordinates = len(band)
+        self._predictions, self._states = vectors[: self.calls], vectors[self.calls :]
+        self._doubt = np.eye(bands)[band] * statistics.doubt**2
+
+        sigmas = sampler.sigmas[:, None]
+        alphas, power = signal_level(sigmas, flow), statistics.power[band]
+        felt = power * statistics.sensitivity[band]
+        self._gains = alphas * felt / (alphas**2 * felt + sigmas**2)
+        # The square of what an error in each state counts, once a Gaussian flow has carried it on.
+        carried = power / (alphas**2 * power + sigmas**2)
+        self._weights = statistics.emphasis[band] ** 2 * carried**CARRY
+
+    def errors(self, real: np.ndarray) -> Floats:
+        """Returns each run's weighted error in the image, as a share of the image's size."""
+        return self._weighted(self._run(real))
+
+    def error_of(self, plan: Plan) -> float:
+        """Returns the same error for a plan that was fitted elsewhere."""
+        return float(self._weighted(self._run(as_mask([plan.real], self.calls), plan.answers))[0])
+
+    def plan(self, real: Sequence[int]) -> Plan:
+        """Fits the plan that makes these calls."""
+        shape = self.calls, self.terms
+        trace = _Trace(
+            answers=np.zeros(shape),
+            forecasts=np.zeros(shape),
+            misses=np.zeros(self.calls),
+            weighted_misses=np.zeros(self.calls),
         )
-        self.scales = scales(self.sigmas, self.sigmas[0], flow)
-        self.targets = (self.states - self.noises) / self.scales[:, None]
-        self.unit_noises = self.noises / np.where(every < self.calls, self.sigmas, np.inf)[:, None]
-        self.summed = self.unit_noises.cumsum(axis=0)
-        self.adds_noise = adds_noise(self.surrogate, lesson)
-        self.doubt = NOISY_DOUBT if self.adds_noise else DOUBT
+        error = np.linalg.norm(self._run(as_mask([real], self.calls), trace=trace))
+        shares = (trace.weighted_misses**2) ** SHARE_POWER * (trace.weighted_misses > 0)
+        shares /= shares.sum() + 1e-300
+        return Plan(
+            real=tuple(real),
+            answers=trace.answers.astype(np.float32).astype(float),
+            forecasts=trace.forecasts.astype(np.float32).astype(float),
+            error_per_miss=error * np.sqrt(shares) / (trace.misses + 1e-30),
+        )
 
-    def errors(self, kept: np.ndarray) -> Floats:
-        return self._run(kept)[0]
+    def _weighted(self, offsets: Floats) -> Floats:
+        return np.sqrt(offsets**2 @ self._weights[-1])
 
-    def shortcut(self, kept: Sequence[int]) -> tuple[Shortcut, float]:
-        """With its rehearsed error."""
-        (error,), (weights,) = self._run(np.array([kept]))
-        found = Shortcut(calls=self.calls, kept=tuple(kept), weights=weights.astype(np.float32))
-        return found, float(error)
+    def _run(
+        self, real: np.ndarray, given: Floats | None = None, trace: _Trace | None = None
+    ) -> Floats:
+        """Returns how far each run ends from the ordinary one, as (runs tried, coordinates)."""
+        runs, response = len(real), self.sampler.response
+        ends, shares = _debt_shares(real, response)
+        made = real.cumsum(axis=1)
+        terms = np.zeros((runs, self.terms, self.coordinates))
+        # Each answer less the ordinary prediction, and what these add to the next real state.
+        wrong = np.zeros((runs, self.calls, self.coordinates))
+        debt = np.zeros((runs, self.coordinates))
+        weights, inverse = np.zeros_like(debt), np.zeros((runs, self.terms, self.terms))
+        for call in range(self.calls):
+            now, end = np.flatnonzero(real[:, call]), ends[:, call]
+            if self.sampler.adds_noise:
+                terms[:, STATE_NOW] = self._states[call] + response[call, :call] @ wrong[:, :call]
+            prediction = self._prediction(call, debt[now], made[now, call])
+            if trace is not None and call:
+                self._note_forecast(trace, call, terms[0], prediction, real[0])
+            if len(now):
+                terms[now, 1:HISTORY] = terms[now, : HISTORY - 1]
+                terms[now, 0] = prediction
+                debt[now] = (response[end[now], None, :call] @ wrong[now, :call])[:, 0]
+                weights[now] = self._weights[end[now]]
+            if self.sampler.adds_noise:
+                # At a real call, x then is x now, and has no weight of its own.
+                terms[now, STATE_THEN] = 0
+                now_or_all = np.arange(runs)
+            else:
+                now_or_all = now
+            if len(now_or_all) and given is None:
+                inverse[now_or_all] = _inverse_gram(terms[now_or_all], weights[now_or_all])
+            if given is not None:
+                mix = given[None, call]
+            else:
+                target = self._predictions[call] - shares[:, call, None] * debt
+                mix = (inverse @ (terms @ (target * weights)[..., None]))[..., 0]
+                # Until a call has been left out, an answer is the real prediction, bit for bit.
+                mix[made[:, call] > call] = np.eye(self.terms)[0]
+            wrong[:, call] = (mix[:, None] @ terms)[:, 0] - self._predictions[call]
+            debt += response[end, call, None] * wrong[:, call]
+            if self.sampler.adds_noise:
+                terms[now, STATE_THEN] = terms[now, STATE_NOW]
+            if trace is not None:
+                trace.answers[call] = mix[0]
+        return debt
 
-    def _run(self, kept: np.ndarray) -> tuple[Floats, Floats]:
-        """Each one's error, and its weights."""
-        count, steps = kept.shape
-        ends = np.column_stack([kept, np.full(count, self.calls)])
-        weights = np.zeros((count, steps + 1, TERMS))
-        # The terms of a step, and then its target.
-        terms = np.zeros((count, TERMS + 1, self.states.shape[1]))
-        x = self.states[ends[:, 0]]
-        for step in range(steps):
-            here, there = ends[:, step], ends[:, step + 1]
-            terms[:, NEWEST + 1 : TERMS] = terms[:, NEWEST : TERMS - 1].copy()
-            terms[:, NEWEST] = self._prediction(x, here, step)
-            self._set_noises(terms, here, there)
-            terms[:, TERMS] = self.targets[there]
-            weights[:, step] = self._weights(terms, step, here, there)
-            y = mixed(weights[:, step], terms[:, :TERMS])
-            if step < steps - 1:
-                terms[:, LAST_STATE] = y
-            x = self.noises[there] + self.scales[there, None] * y
-        if count == 1:
-            terms[:, TERMS] = self.predictions[-1]
-            weights[:, steps] = self._weights(terms, steps - 1, here, there)
-        misfits = self.surrogate.band_errors(x - self.states[-1], self.sigmas[-1])
-        return np.linalg.norm(misfits, axis=1), weights
+    def _prediction(self, call: int, offsets: Floats, made: np.ndarray) -> Floats:
+        """Returns the network's predictions for states that lie `offsets` from the ordinary one."""
+        response = self._gains[call] * offsets
+        rows = np.arange(len(offsets))[:, None]
+        response[rows, self._unforeseen[made % HISTORY]] += np.sqrt(response**2 @ self._doubt)
+        return self._predictions[call] + response
 
-    def _prediction(self, x: Floats, call: np.ndarray, step: int) -> Floats:
-        recorded = self.predictions[call]
-        prediction = self.surrogate.predict(x, self.sigmas[call], self.states[call], recorded)
-        answer = self.surrogate.band_norms(prediction - recorded)
-        prediction[:, self.unknown[step % HISTORY]] += self.doubt * answer
-        return prediction
+    def _note_forecast(
+        self, trace: _Trace, call: int, terms: Floats, prediction: Floats, real: np.ndarray
+    ) -> None:
+        target = prediction[0] if real[call] else self._predictions[call]
+        ones = np.ones((1, self.coordinates))
+        trace.forecasts[call] = mix = _inverse_gram(terms[None], ones)[0] @ terms @ target
+        if real[call]:
+            miss = mix @ terms - target
+            trace.misses[call] = np.linalg.norm(miss)
+            before = np.flatnonzero(real[:call])[-1]
+            after = call + 1 + np.argmax(np.append(real[call + 1 :], True))
+            reach = self.sampler.response[after, before + 1 : after].sum()
+            reach *= after - before > 2
+            trace.weighted_misses[call] = abs(reach) * np.sqrt(miss**2 @ self._weights[after])
 
-    def _set_noises(self, terms: Floats, here: np.ndarray, there: np.ndarray) -> None:
-        terms[:, NOISE_BEFORE] = self.unit_noises[here]
-        if self.adds_noise:
-            skipped = np.maximum(there - here - 1, 1)[:, None]
-            terms[:, NOISE_AFTER] = self.unit_noises[there]
-            terms[:, NOISE_MEAN] = (self.summed[there - 1] - self.summed[here]) / skipped
 
-    def _weights(self, terms: Floats, step: int, here: np.ndarray, there: np.ndarray) -> Floats:
-        gram = self.surrogate.gram(terms, self.sigmas[there])
-        fitted = ridge_solve(gram[:, :-1, :-1], gram[:, -1, :-1], 1e-10)
-        prior = np.zeros_like(fitted)
-        share = self.sigmas[there] * self.scales[here] / (self.sigmas[here] * self.scales[there])
-        prior[:, LAST_STATE] = np.minimum(share, 1) * (step > 0)
-        prior[:, NEWEST] = 1 - prior[:, LAST_STATE]
-        return shrink(gram, fitted, prior, PULL)
+def as_mask(sets: Sequence[Sequence[int]], calls: int) -> np.ndarray:
+    """Turns sets of real calls into a boolean array of (sets, calls)."""
+    mask = np.zeros((len(sets), calls), dtype=bool)
+    for row, real in zip(mask, sets, strict=True):
+        row[list(real)] = True
+    return mask
+
+
+def _debt_shares(real: np.ndarray, response: Floats) -> tuple[np.ndarray, Floats]:
+    """Returns, for each call, the next real call (or the end), and its share of the debt.
+
+    The debt is what the answers so far have put wrong in the state that the next real call sees.
+    The smallest changes that clear it are in proportion to the sampler's response to each answer.
+    """
+    calls = np.arange(real.shape[1])
+    later = np.where(real, calls, len(calls))[:, :0:-1]
+    ends = np.pad(np.minimum.accumulate(later, axis=1)[:, ::-1], [(0, 0), (0, 1)])
+    ends[:, -1] = len(calls)
+    remaining = np.square(response)[:, ::-1].cumsum(axis=1)[:, ::-1]
+    return ends, response[ends, calls] / (remaining[ends, calls] + 1e-12)
+
+
+def _inverse_gram(terms: Floats, weights: Floats) -> Floats:
+    """Inverts the weighted inner products of (runs, terms, coordinates), with a small ridge."""
+    gram = (terms * weights[:, None]) @ terms.swapaxes(1, 2)
+    diagonal = np.einsum("rii->ri", gram)
+    diagonal += _RIDGE * diagonal + 1e-15 * diagonal.sum(axis=1, keepdims=True) + 1e-300
+    return np.linalg.inv(gram)

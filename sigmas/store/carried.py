@@ -14,15 +14,19 @@ from typing import Any
 
 import numpy as np
 
+from ..speeding.plan import Plan
+from ..speeding.planning import RULE
 from .key import Key
-from .records import Record, canonical_json
+from .records import FORMAT_VERSION, Record, canonical_json
 from .sharing import learnt_from_record, to_record
+from .speed_up_records import PLAN, check_rule, plan_from, plan_record
 
-PREFIX = "3."
 MOST_PLANS = 64
 MOST_CHARACTERS = 1 << 15
 _MOST_BYTES = 1 << 16
-_ORDINARY = "ordinary"
+_ORDINARY, _RULE = "ordinary", "rule"
+# Images have carried plans since format 3.
+_PREFIXES = "3.", "4."
 # zlib's preset dictionary, which nearly halves a plan. Any change to it loses every saved one.
 _COMMON_WORDS = (
     b'"LoRA 1 strength":"patches:"controls""prompt ranges""embedded":"turn":true,"flow",'
@@ -39,12 +43,13 @@ _COMMON_WORDS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Carried:
-    """`learnt` is a calibration or a speed-up as it ran, or None if nothing learnt was used.
+    """`learnt` is a calibration or Speed Up's plan as it ran, or None if nothing learnt was used.
 
-    `key` is the run's own, and `pace` what Speed Up was asked for.
+    `key` is the run's own, and `pace` what Speed Up was asked for. A render that Speed Up planned
+    on the surrogate needs no key, and records only the version of its rule.
     """
 
-    key: Key
+    key: Key | None
     learnt: Any
     place: str
     seeds: tuple[int, ...]
@@ -52,10 +57,20 @@ class Carried:
     turn: int = 0
 
 
+def carried_record(carried: Carried) -> Record:
+    """Returns what the image's plan holds, without the label that says where it was used."""
+    if carried.key is None:
+        return Record(_RULE, {}, {}, {"rule": RULE}, version=4)
+    key = carried.key.as_json()
+    if isinstance(carried.learnt, Plan):
+        return plan_record(carried.learnt, key)
+    if carried.learnt is None:
+        return Record(_ORDINARY, key, {})
+    return to_record(replace(carried.learnt, key=key, about={}))
+
+
 def carried_to_text(carried: Carried) -> str:
-    record = Record(_ORDINARY, carried.key.as_json(), {})
-    if carried.learnt is not None:
-        record = to_record(replace(carried.learnt, key=record.key, about={}))
+    record = carried_record(carried)
     label = {name: getattr(carried, name) for name in ("place", "seeds", "pace")}
     label |= {"turn": carried.turn} if carried.turn else {}
     return record_to_text(replace(record, details={**record.details, "carried": label}))
@@ -64,16 +79,16 @@ def carried_to_text(carried: Carried) -> str:
 def carried_from_text(text: object) -> Carried:
     if not isinstance(text, str) or len(text) > MOST_CHARACTERS:
         raise ValueError("it is not a plan, or is too long for one")
-    if not text.startswith(PREFIX):
+    if not text.startswith(_PREFIXES):
         version = text.partition(".")[0]
-        is_newer = version.isdecimal() and len(version) < 4 and int(version) > int(PREFIX[:-1])
+        is_newer = version.isdecimal() and len(version) < 4 and int(version) > FORMAT_VERSION
         raise ValueError("it needs a newer Optimized Sigmas" if is_newer else "it is damaged")
     record = record_from_text(text)
     try:
         label = record.details["carried"]
         return Carried(
-            key=Key.parse(record.key),
-            learnt=None if record.kind == _ORDINARY else learnt_from_record(record),
+            key=None if record.kind == _RULE else Key.parse(record.key),
+            learnt=_learnt_in(record),
             place=str(label["place"]),
             seeds=tuple(map(int, label["seeds"])),
             pace=str(label["pace"]),
@@ -83,6 +98,18 @@ def carried_from_text(text: object) -> Carried:
         raise ValueError("a part of it is missing") from error
 
 
+def _learnt_in(record: Record) -> Any:
+    if record.kind == PLAN:
+        return plan_from(record)
+    if record.kind == _RULE:
+        check_rule(record.details["rule"])
+    return (
+        None
+        if record.kind in (_ORDINARY, _RULE)
+        else learnt_from_record(replace(record, version=3))
+    )
+
+
 def record_to_text(record: Record) -> str:
     """A line of JSON with the arrays' shapes, then the arrays by name, in little-endian float32."""
     shapes = {name: array.shape for name, array in record.tensors.items()}
@@ -90,13 +117,13 @@ def record_to_text(record: Record) -> str:
     body = b"".join(record.tensors[name].astype("<f4").tobytes() for name in sorted(shapes))
     stream = zlib.compressobj(9, zdict=_COMMON_WORDS)
     packed = stream.compress(head + b"\n" + body) + stream.flush()
-    return PREFIX + base64.urlsafe_b64encode(packed).decode().rstrip("=")
+    return f"{max(record.version, 3)}." + base64.urlsafe_b64encode(packed).decode().rstrip("=")
 
 
 def record_from_text(text: str) -> Record:
     try:
         stream = zlib.decompressobj(zdict=_COMMON_WORDS)
-        packed = base64.urlsafe_b64decode(text.removeprefix(PREFIX) + "===")
+        packed = base64.urlsafe_b64decode(text[2:] + "===")
         head, _, body = stream.decompress(packed, _MOST_BYTES).partition(b"\n")
         kind, key, details, shapes = fields = json.loads(head)
         canonical_json(fields)  # refuses NaN
@@ -106,7 +133,7 @@ def record_from_text(text: str) -> Record:
             tensors[name] = array.reshape(shape)
         if not stream.eof:
             raise ValueError("its checksum was not reached")
-        return Record(kind, dict(key), tensors, dict(details), version=3)
+        return Record(kind, dict(key), tensors, dict(details), version=int(text[0]))
     except (
         ValueError,
         TypeError,

@@ -1,4 +1,4 @@
-"""Records of runs on disk: a calibration's long runs, and the lessons that Speed Up is collecting.
+"""Records of runs on disk: the long runs that calibrations were fitted to.
 
 They derive from the user's prompt and image, so they stay in a folder of their own, out of every
 export. They can be made again, so the least recently used give way.
@@ -14,8 +14,6 @@ from pathlib import Path
 import numpy as np
 
 from ..learning.recording import Trajectory
-from ..learning.surrogate import coordinates
-from ..speeding.lesson import Lesson
 from .cache import Cache, file_stem
 from .key import StoredKey
 from .records import Record, read_record, write_record
@@ -63,59 +61,11 @@ class StoredPaths:
         return _folder(self.cache).folder / f"{file_stem(_PATH, self._key(run))}.safetensors"
 
 
-def keep_lesson(cache: Cache, setting: Setting, lesson: Lesson) -> None:
-    # Inner products would not survive float32, and coordinates that give them do.
-    vectors, band_of = coordinates(lesson.grams)
-    bands = np.array([lesson.band_names, lesson.counts])
-    tensors = {"sigmas": lesson.sigmas, "vectors": vectors, "band_of": band_of, "bands": bands}
-    single = {name: tensor.astype(np.float32) for name, tensor in tensors.items()}
-    key = setting.key.as_json() | {"noise": lesson.noise}
-    record = Record(_LESSON, key, single, {"openness": lesson.openness}, version=3)
-    _folder(cache).write(record, replace=True)
-    with suppress(OSError):
-        _prune(cache)
-
-
-def stored_lessons(cache: Cache, setting: Setting) -> list[tuple[StoredKey, Lesson]]:
-    """Those of this checkpoint, sampler and sigmas, each with its setting's key."""
-    found = []
-    for record in _lesson_records(cache, setting).values():
-        with suppress(KeyError, ValueError, IndexError, TypeError):
-            found.append((record.key, _lesson_from(record)))
-    return found
-
-
-def forget_lessons(cache: Cache, setting: Setting, keys: list[StoredKey]) -> None:
-    for file, record in _lesson_records(cache, setting).items():
-        if record.key in keys:
-            with suppress(OSError):
-                _folder(cache).remove(file)
-
-
 def clear_paths(cache: Cache) -> int:
     files = _files(cache)
     for file in files:
         file.unlink(missing_ok=True)
     return len(files)
-
-
-def _lesson_records(cache: Cache, setting: Setting) -> dict[Path, Record]:
-    same = {name: setting.key.as_json()[name] for name in ("checkpoint", "sampler", "sigmas")}
-    records = _folder(cache).records(_LESSON).items()
-    return {file: record for file, record in records if {**record.key, **same} == record.key}
-
-
-def _lesson_from(record: Record) -> Lesson:
-    vectors, (names, counts) = record.tensors["vectors"].astype(float), record.tensors["bands"]
-    in_bands = [vectors[:, record.tensors["band_of"] == band] for band in range(len(names))]
-    return Lesson(
-        noise=record.key["noise"],
-        sigmas=record.tensors["sigmas"].astype(float),
-        grams=np.array([each @ each.T for each in in_bands]),
-        band_names=names.astype(int),
-        counts=counts.astype(float),
-        openness=float(record.details["openness"]),
-    )
 
 
 def _folder(cache: Cache) -> Cache:

@@ -10,25 +10,31 @@ from ..calibrating.calibration import Calibration
 from ..legacy.calibration_records import in_oldest_format
 from ..legacy.keys import converted_key
 from ..legacy.speed_ups import Format3SpeedUp, format_3_record, format_3_speed_up
+from ..speeding.learnt import Learnt as LearntSpeedUp
 from ..text.pasted_record import TEXT_PREFIX, find_record
 from .calibration_records import calibration_record, from_record
 from .key import SPEED_UP, Key, StoredKey
 from .records import Record, decode, encode, read_record, write_record
+from .speed_up_records import learnt_from, learnt_record
 from .text_files import read_text
 
 MAX_TEXT_LENGTH = 32_768
 
-Learnt = Calibration | Format3SpeedUp
+Learnt = Calibration | LearntSpeedUp | Format3SpeedUp
 
 
 def to_record(learnt: Learnt) -> Record:
+    if isinstance(learnt, LearntSpeedUp):
+        return learnt_record(learnt)
     if isinstance(learnt, Format3SpeedUp):
         return format_3_record(learnt)
     return in_oldest_format(calibration_record(learnt))
 
 
 def learnt_from_record(record: Record) -> Learnt:
-    return format_3_speed_up(record) if record.kind == SPEED_UP else from_record(record)
+    if record.kind != SPEED_UP:
+        return from_record(record)
+    return learnt_from(record) if record.version >= 4 else format_3_speed_up(record)
 
 
 def read_key(stored: StoredKey) -> Key | None:

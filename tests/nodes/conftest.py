@@ -1,3 +1,5 @@
+import logging
+
 import pytest
 
 from tools.comfy.server import ComfyServer
@@ -32,3 +34,15 @@ def server(tmp_path_factory):
     server.arguments.append(f"--extra-model-paths-config={config}")
     with server:
         yield server
+
+
+@pytest.fixture
+def said(caplog):
+    """Gives a function that returns our last line."""
+    caplog.set_level(logging.INFO)
+
+    def last_line():
+        lines = [r.getMessage() for r in caplog.records if r.name.startswith("optimized_sigmas")]
+        return lines[-1].removeprefix("Optimized Sigmas: ")
+
+    return last_line

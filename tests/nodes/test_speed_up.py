@@ -1,7 +1,4 @@
-"""Speed Up in the graphs that people build, in a real ComfyUI in this process."""
-
-import itertools
-import logging
+"""Speed Up in plain graphs and with every stock sampler, in a real ComfyUI in this process."""
 
 import pytest
 import torch
@@ -9,7 +6,7 @@ import torch
 from optimized_sigmas.sigmas import hosting
 from support import other_packs
 from support.families import FAMILIES, sd15
-from support.graphs import comfy, cost, extra, guided_calls, pack, prompt, random, trained
+from support.graphs import comfy, cost, extra, guided_calls, prompt, random, trained
 from support.patches import (
     ListGuider,
     apg,
@@ -21,85 +18,46 @@ from support.patches import (
     ranged,
     with_control,
 )
-
-EULER = {"sampler": "euler", "scheduler": "simple", "steps": 12}
-# Of 12 steps, `balanced` keeps this many.
-KEPT = 8
+from support.speeding import EULER, KEPT, error, flow, outcome, sped_up
 
 
-@pytest.fixture(autouse=True)
-def said(caplog):
-    caplog.set_level(logging.INFO)
-
-    def last_line():
-        lines = [r.getMessage() for r in caplog.records if r.name.startswith("optimized_sigmas")]
-        return lines[-1].removeprefix("Optimized Sigmas: ")
-
-    return last_line
-
-
-def sped_up(graph, speed="balanced", calls=0):
-    node = pack.NODE_CLASS_MAPPINGS["OptimizedSigmasSpeedUp"]()
-    return graph.but(model=node.patch(graph.model, speed, calls)[0])
-
-
-def flow(**settings):
-    return trained("tuning-flow", cfg=1.0, **settings)
-
-
-def parts(latent):
-    return latent.unbind() if latent.is_nested else [latent]
-
-
-def error(found, reference):
-    """The worst part's."""
-    pairs = zip(parts(found), parts(reference), strict=True)
-    return max(float((a - b).norm() / b.norm()) for a, b in pairs)
-
-
-def learnt(graph, **settings):
-    fast = sped_up(graph)
-    for seed in (1, 2):
-        fast.render(**EULER | settings, seed=seed)
-    return fast
-
-
-def outcome(graph, render=lambda graph, seed: graph.render(**EULER, seed=seed), **pace):
-    """The calls and the error of a third render. The first two must be the ordinary ones."""
-    fast = sped_up(graph, **pace)
-    assert error(render(fast, 1), render(graph, 1)) == 0
-    if graph.latent.shape[0] == 1:  # or the rows were noises enough
-        assert error(render(fast, 2), render(graph, 2)) == 0
-    with guided_calls() as calls:
-        found = render(fast, 3)
-    return len(calls), error(found, render(graph, 3))
-
-
-def test_it_learns_from_two_seeds_across_a_restart_and_then_repeats_its_image(said):
-    costs, lines = [], []
-    for seed in (1, 1, 2, 3):
-        costs.append(cost(sped_up(flow()), **EULER | {"steps": 20}, seed=seed))
-        lines.append(said())
-    assert costs == [20, 20, 30, 10]
-    assert lines[0].startswith("Learning, 1 of 2")
-    assert lines[1] == lines[0]
-    assert lines[3].startswith("10 of 20 calls, about")
-    assert "estimate" not in lines[3]
-
+def test_the_first_render_is_sped_up_and_a_seed_keeps_its_image(said, cache_folder):
     graph, settings = flow(label=6), EULER | {"steps": 20}
+    assert cost(sped_up(graph), **settings) == 10
+    assert said().startswith("10 of 20 calls, about")
     image = sped_up(graph).render(**settings)
+    sped_up(flow(batch=2)).render(**settings, seed=1)
     assert torch.equal(sped_up(graph).render(**settings), image)
-    fewer_steps = graph.render(**EULER | {"steps": 10})
-    ordinary = graph.render(**settings)
+    fewer_steps, ordinary = graph.render(**EULER | {"steps": 10}), graph.render(**settings)
     assert 0 < error(image, ordinary) < 0.3 * error(fewer_steps, ordinary)
+    assert not list(cache_folder.rglob("*.*"))
 
 
-def test_one_batch_teaches_it_and_every_pace_is_then_served_at_once(said):
-    assert cost(sped_up(flow(batch=2)), **EULER) == 12 + KEPT
-    assert cost(sped_up(flow(), "gentle"), **EULER) == 10
-    assert "estimate" in said()
-    assert cost(sped_up(flow(), "fast"), **EULER) < KEPT
+def test_speed_is_a_closeness_and_calls_overrules_it():
+    gentle, balanced, fast = (cost(sped_up(flow(), speed), **EULER) for speed in hosting.SPEEDS[:3])
+    assert 12 > gentle > balanced > fast
     assert [cost(sped_up(flow(), calls=n), **EULER) for n in (3, 11, 12, 50)] == [3, 11, 12, 12]
+
+
+@pytest.mark.parametrize("sampler", ["euler_ancestral", "dpmpp_2m_sde", "uni_pc"])
+@pytest.mark.parametrize("speed", ["off", "learn"])
+def test_off_and_learn_are_the_ordinary_render_with_no_extra_call(speed, sampler):
+    graph, settings = apg(trained()), {"sampler": sampler, "scheduler": "simple", "steps": 5}
+    with guided_calls() as calls:
+        image = sped_up(graph, speed, calls=3).render(**settings)
+    assert torch.equal(image, graph.render(**settings))
+    assert len(calls) == 5
+
+
+def test_one_render_with_learn_makes_other_prompts_closer(said):
+    def total_error():
+        graphs = (flow(label=label) for label in (2, 5, 8))
+        return sum(outcome(graph, calls=4)[1] for graph in graphs)
+
+    before = total_error()
+    sped_up(flow(label=0), "learn").render(**EULER, seed=1)
+    assert total_error() < 0.8 * before
+    assert said().endswith("Uses what was learnt.")
 
 
 @pytest.mark.parametrize("name", comfy().samplers.SAMPLER_NAMES)
@@ -108,11 +66,9 @@ def test_every_sampler_is_sped_up_or_says_why_not(name, said):
     settings["scheduler"] = "simple"
     with guided_calls() as usual:
         ordinary = graph.render(**settings)
-    fast = sped_up(graph, calls=min(len(usual), 6) - 1)
-    assert torch.equal(fast.render(**settings), ordinary)
     with guided_calls() as calls:
-        image = fast.render(**settings)
-    if "cfg_pp" in name or name in ("dpm_adaptive", "calibrated"):
+        image = sped_up(graph, calls=min(len(usual), 6) - 1).render(**settings)
+    if name in ("dpm_adaptive", "calibrated"):
         assert torch.equal(image, ordinary)
         assert "Unchanged, because" in said() or name == "calibrated"
     else:
@@ -121,11 +77,8 @@ def test_every_sampler_is_sped_up_or_says_why_not(name, said):
 
 
 def test_calls_are_counted_and_not_steps():
-    def heun(graph, seed):
-        return graph.render("heun", "simple", 8, seed)
-
-    calls, missed_by = outcome(flow(), heun)
-    assert calls == 9
+    calls, missed_by = outcome(flow(), lambda graph, seed: graph.render("heun", "simple", 8, seed))
+    assert calls <= 9
     assert missed_by < 0.05
 
 
@@ -139,7 +92,7 @@ def test_img2img():
     graph = flow()
     graph = graph.but(latent=image_and_half(graph)[0])
     calls, missed_by = outcome(graph, lambda g, seed: g.render(**EULER, seed=seed, denoise=0.6))
-    assert (calls, missed_by < 0.02) == (KEPT, True)
+    assert calls < KEPT and missed_by < 0.02
 
 
 @pytest.mark.parametrize(("softness", "sampler"), [(0, "euler_ancestral"), (1, "dpmpp_2m")])
@@ -148,9 +101,9 @@ def test_inpainting_keeps_the_covered_part_as_the_ordinary_render_has_it(softnes
     graph = flow().but(latent=image, mask=half * torch.linspace(1 - softness, 1, len(half)))
     settings = EULER | {"sampler": sampler}
     with guided_calls() as calls:
-        found = learnt(graph, sampler=sampler).render(**settings)
+        found = sped_up(graph).render(**settings)
     ordinary = graph.render(**settings)
-    assert len(calls) < 3 * 12 + KEPT
+    assert len(calls) <= KEPT
     assert torch.equal(found[..., :16], ordinary[..., :16])
     assert 0 < error(found, ordinary) < 0.1
 
@@ -165,71 +118,26 @@ def test_each_half_of_a_split_run_gets_a_plan(second_model):
         middle, denoised = change(first).custom(euler, sigmas[:9], seed)
         return change(second).but(latent=middle).custom(euler, sigmas[8:], None)[0], denoised
 
-    for seed in (1, 2):
-        assert torch.equal(in_halves(sped_up, seed)[0], in_halves(lambda g: g, seed)[0])
     with guided_calls() as calls:
         found = in_halves(sped_up, 3)
-    assert len(calls) == 6 + 6
+    assert len(calls) <= 6 + 6
     image, preview = map(error, found, in_halves(lambda g: g, 3))
     assert image < 0.04 and preview < 0.15
 
 
-def test_of_eight_typed_steps_and_then_three_only_the_eight_are_sped_up(said):
+def test_of_eight_typed_steps_and_then_three_the_eight_are_sped_up():
     euler = comfy().samplers.sampler_object("euler")
     eight = torch.tensor([1, 0.99, 0.97, 0.94, 0.9, 0.8, 0.65, 0.4, 0])
     assert outcome(flow(), lambda g, seed: g.custom(euler, eight, seed)[0])[0] == 6
     assert outcome(flow(), lambda g, seed: g.custom(euler, eight[5:], seed)[0]) == (3, 0)
-    assert said().startswith("Unchanged, because 3 calls")
 
 
-def test_a_sampler_that_is_not_linear_runs_unchanged(said):
-    def clipping(model, x, sigmas, extra_args, **_):
-        for sigma, following in itertools.pairwise(sigmas):
-            denoised = model(x, sigma[None], **extra_args).clamp(-0.5, 0.5)
-            x = torch.lerp(denoised, x, following / sigma)
-        return x
-
-    sampler, sigmas = comfy().samplers.KSAMPLER(clipping), flow().sigmas("simple", 8)
-    assert outcome(flow(), lambda g, seed: g.custom(sampler, sigmas, seed)[0]) == (8, 0)
-    assert said().startswith("Unchanged, because this sampler")
-
-
-def test_another_packs_sampler_that_draws_from_torchs_own_generator():
-    def noisy(model, x, sigmas, extra_args, **_):
-        for sigma, following in itertools.pairwise(sigmas):
-            x = torch.lerp(model(x, sigma[None], **extra_args), x, following / sigma)
-            x = x + 0.1 * following * torch.randn_like(x)
-        return x
-
-    sampler, sigmas = comfy().samplers.KSAMPLER(noisy), flow().sigmas("simple", 12)
-    calls, missed_by = outcome(flow(), lambda g, seed: g.custom(sampler, sigmas, seed)[0])
-    assert (calls, missed_by < 0.1) == (KEPT, True)
-
-
-def test_a_sampler_that_changes_its_calls_after_learning_gives_its_ordinary_image(said):
-    repeats = [1]
-
-    def changing(model, x, sigmas, extra_args, **_):
-        for sigma, following in itertools.pairwise(sigmas):
-            denoised = [model(x, sigma[None], **extra_args) for _ in range(repeats[0])][-1]
-            x = torch.lerp(denoised, x, following / sigma)
-        return x
-
-    sampler, graph = comfy().samplers.KSAMPLER(changing), flow(batch=2)
-    sigmas = graph.sigmas("simple", 8)
-    sped_up(graph).custom(sampler, sigmas)
-    repeats[0] = 2
-    assert torch.equal(sped_up(graph).custom(sampler, sigmas)[0], graph.custom(sampler, sigmas)[0])
-    assert "other calls" in said()
-
-
-def test_a_prompt_for_a_tenth_of_the_run_acts_also_after_learning_without_it():
+def test_a_prompt_for_a_tenth_of_the_run_acts():
     graph = flow()
-    learnt(graph)
     rest = ranged(prompt(1), 0, 0.1) + ranged(prompt(1), 0.2, 1)
     both = graph.but(positive=rest + ranged(prompt(4), 0.1, 0.2))
     calls, missed_by = outcome(both)
-    assert calls == KEPT
+    assert calls <= KEPT + 2
     assert missed_by < 0.3 * error(graph.render(**EULER, seed=3), both.render(**EULER, seed=3))
 
 
@@ -249,12 +157,12 @@ def test_every_family_and_graph_is_near_in_every_part(name):
         return graph.render("euler", "simple", 8, seed)
 
     calls, missed_by = outcome(GRAPHS[name](), render)
-    assert (calls, missed_by < 0.05) == (6, True)
+    assert calls <= 6 and missed_by < 0.05
 
 
-def test_other_batches_shapes_shifts_loras_and_near_guidance_reuse_it():
+def test_other_batches_shapes_shifts_loras_and_near_guidance_reuse_what_was_learnt(said):
     graph = trained("tuning-flow", cfg=2.0)
-    learnt(graph)
+    sped_up(graph, "learn").render(**EULER, seed=1)
     shifted = extra("model_advanced").ModelSamplingSD3().patch(graph.model, 1.25)[0]
     for changed in [
         graph.but(latent=torch.zeros(3, 1, 24, 40)),
@@ -263,34 +171,50 @@ def test_other_batches_shapes_shifts_loras_and_near_guidance_reuse_it():
     ]:
         with guided_calls() as calls:
             found = sped_up(changed).render(**EULER)
-        assert len(calls) == KEPT
+        assert len(calls) <= KEPT and said().endswith("Uses what was learnt.")
         assert error(found, changed.render(**EULER)) < 0.08
 
 
-@pytest.mark.parametrize("cache", [other_packs.skipping_by_step_number, easycache])
-@pytest.mark.parametrize("has_learnt", [False, True])
-def test_under_a_step_cache_only_the_cache_acts(cache, has_learnt, said):
-    graph = flow(batch=2)
-    if has_learnt:
-        sped_up(graph).render(**EULER)
-    for both in (sped_up(cache(graph)), cache(sped_up(graph))):
+@pytest.mark.parametrize("cache", [easycache, lambda graph: compiled(easycache(graph))])
+@pytest.mark.parametrize("speed", ["balanced", "learn"])
+def test_under_comfyuis_step_cache_only_the_cache_acts(cache, speed, said):
+    graph = flow()
+    for both in (sped_up(cache(graph), speed), cache(sped_up(graph, speed))):
         assert torch.equal(both.render(**EULER), cache(graph).render(**EULER))
-        assert said() == "Unchanged, because a step cache acts on this model already."
-    assert len(hosting.list_stored(hosting.Cache.locate())) == has_learnt
+        assert "EasyCache or LazyCache acts on this model already" in said()
+    assert not hosting.list_stored(hosting.Cache.locate())
 
 
-def test_with_calibrated_that_acts_and_of_two_nodes_the_later(caplog):
+@pytest.mark.parametrize(
+    "cache",
+    [
+        other_packs.skipping_by_step_number,
+        other_packs.skipping_in_the_model_function,
+        other_packs.skipping_in_predict_noise,
+        other_packs.skipping_in_the_network,
+    ],
+)
+def test_under_another_packs_step_cache_it_steps_aside_and_learns_nothing(cache, said):
+    graph = cache(flow())
+    assert torch.equal(sped_up(graph, "learn").render(**EULER), graph.render(**EULER))
+    assert not hosting.list_stored(hosting.Cache.locate())
+    assert torch.equal(sped_up(graph).render(**EULER), graph.render(**EULER))
+    assert "Unchanged, because" in said()
+    assert cost(sped_up(flow()), **EULER) == KEPT
+
+
+def test_with_calibrated_that_acts_and_of_two_nodes_the_later(caplog, said):
     graph = flow(batch=2)
     assert torch.equal(sped_up(graph).render(steps=3), graph.render(steps=3))
     assert "the calibrated sampler acts instead" in caplog.text
     twice = sped_up(sped_up(graph, calls=5), calls=7)
-    assert [cost(twice, **EULER) for _ in range(2)] == [12 + 7, 7]
+    assert [cost(twice, **EULER) for _ in range(2)] == [7, 7]
     assert "Another Speed Up further on acts" in caplog.text
     assert cost(graph, **EULER) == 12
 
 
 def test_the_bar_moves_through_every_step_with_a_preview_and_ends_on_the_image():
-    graph, steps = learnt(flow()), []
+    graph, steps = sped_up(flow()), []
     with torch.inference_mode():
         image = graph.guider().sample(
             random(5, *graph.latent.shape),
@@ -304,29 +228,19 @@ def test_the_bar_moves_through_every_step_with_a_preview_and_ends_on_the_image()
     torch.testing.assert_close(steps[-1][2], image, atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("cancelled_at", [5, 15], ids=["the render", "the try-out"])
-def test_when_the_second_render_is_cancelled_the_first_still_counts(cancelled_at):
-    graph, management = sped_up(flow()), comfy().model_management
-    graph.render(**EULER, seed=1)
+def test_a_cancelled_render_teaches_nothing_and_leaves_nothing_behind():
+    graph, management = flow(), comfy().model_management
+    image = sped_up(graph).render(**EULER)
 
     def cancel(_):
         raise management.InterruptProcessingException
 
-    hook = other_packs.failing(graph, cancelled_at, cancel)
-    with pytest.raises(management.InterruptProcessingException):
-        graph.render(**EULER, seed=2)
-    hook.remove()
-    assert [cost(graph, **EULER, seed=seed) for seed in (3, 4)] == [12 + KEPT, KEPT]
-
-
-def test_running_out_of_memory_in_the_try_out_costs_no_image(said):
-    graph = flow(batch=2)
-    ordinary = graph.render(**EULER)
-    hook = other_packs.failing(graph, 14, other_packs.out_of_memory)
-    assert torch.equal(sped_up(graph).render(**EULER), ordinary)
-    hook.remove()
-    assert cost(sped_up(graph), **EULER) == KEPT
-    assert "estimate" in said()
+    for speed in ("learn", "balanced"):
+        hook = other_packs.failing(graph, 5, cancel)
+        with pytest.raises(management.InterruptProcessingException):
+            sped_up(graph, speed).render(**EULER)
+        hook.remove()
+    assert torch.equal(sped_up(graph).render(**EULER), image)
 
 
 def test_a_model_whose_table_we_cannot_read_renders_unchanged(said):
@@ -337,11 +251,11 @@ def test_a_model_whose_table_we_cannot_read_renders_unchanged(said):
     assert "not monotonic" in said()
 
 
-def test_nan_teaches_nothing_and_loses_nothing(said):
-    graph = sped_up(flow())
-    graph.render(**EULER, seed=1)
+@pytest.mark.parametrize("speed", ["balanced", "learn"])
+def test_nan_gets_no_figure_and_teaches_nothing(speed, said):
+    graph = sped_up(flow(), speed)
     hook = other_packs.failing(graph, 3, lambda output: output * torch.nan)
-    graph.render(**EULER, seed=2)
+    assert graph.render(**EULER).isnan().any()
     hook.remove()
-    assert "NaN" in said()
-    assert [cost(graph, **EULER, seed=seed) for seed in (3, 4)] == [12 + KEPT, KEPT]
+    assert "% off" not in said()
+    assert not hosting.list_stored(hosting.Cache.locate())

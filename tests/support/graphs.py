@@ -98,24 +98,31 @@ class Call:
     sigma: float
     announced: list
     x: torch.Tensor
+    passes: int = 0
 
 
 @contextmanager
 def guided_calls():
-    """Lists every guided call. It is no patch, so it is in no key."""
-    guider, calls = comfy().samplers.CFGGuider, []
-    usual = guider.__call__
+    """Lists every guided call that reaches the network. It is no patch, so it is in no key."""
+    guider, base = comfy().samplers.CFGGuider, import_module("comfy.model_base").BaseModel
+    usual, apply, calls, latest = guider.__call__, base._apply_model, [], []
 
     def call(self, x, sigma, model_options, **rest):
         announced = model_options["transformer_options"]["sample_sigmas"].tolist()
-        calls.append(Call(float(sigma[0]), announced, x))
+        latest[:] = [Call(float(sigma[0]), announced, x)]
         return usual(self, x, sigma, model_options=model_options, **rest)
 
-    guider.__call__ = call
+    def apply_model(self, x, *rest, **named):
+        for each in latest:
+            calls.extend([] if each.passes else [each])
+            each.passes += len(x) / len(each.x)
+        return apply(self, x, *rest, **named)
+
+    guider.__call__, base._apply_model = call, apply_model
     try:
         yield calls
     finally:
-        guider.__call__ = usual
+        guider.__call__, base._apply_model = usual, apply
 
 
 def cost(graph, **settings):

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from optimized_sigmas.sigmas import Cache, NoiseSchedule, hosting
+from optimized_sigmas.sigmas.speeding.function import Route
 
 from .mixture import Mixture
 
@@ -56,6 +57,7 @@ class Host:
             host=hosting.Host(
                 cache=Cache(self.folder),
                 tell=lambda text, _: self.told.append(text),
+                report=lambda outcome: self.told.append(str(outcome)),
                 image_plans=plans,
             ),
             identify=lambda: hosting.Identity(
@@ -106,20 +108,24 @@ class Host:
         x = self.start(float(self.run.sigmas[0]), seed)
         return decision.sample(self.model(decision.solver.calls), x, disable=True)
 
-    def sped_up(self, seed=1, dtype=torch.float32, **pace):
+    def sped_up(self, seed=1, dtype=torch.float32, **options):
         """A render by Euler's method, with Speed Up."""
         run = self.run
+        route = Route(self.model(run.sigmas))
 
-        def euler(model, x, _):
+        def euler(model, x, _=None):
             for sigma, following in itertools.pairwise(run.sigmas):
                 x = torch.lerp(model(x, sigma.expand(len(x))), x, float(following / sigma))
             return x
 
-        def render(loop, is_shown):
-            x, model = self.start(float(run.sigmas[0]), seed).to(dtype), self.model(run.sigmas)
-            return loop(hosting.Sampling(run=run, sampler=euler, model=model, x=x))
-
-        return hosting.sped_up(hosting.Pace(**pace), render)
+        sampling = hosting.Sampling(
+            sampler=euler,
+            model=route.call,
+            x=self.start(float(run.sigmas[0]), seed).to(dtype),
+            intercept=route.intercept,
+            dry_sampler=euler,
+        )
+        return hosting.sped_up(hosting.SpeedUpOptions(**options), run, sampling)
 
     @property
     def calls(self):

@@ -3,7 +3,6 @@
 import base64
 import zlib
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -17,27 +16,13 @@ from optimized_sigmas.sigmas.store.carried import record_from_text, record_to_te
 from support.hosts import Host
 
 
-def euler(model, x, sigmas):
-    for sigma, following in pairwise(sigmas):
-        x = model(x, sigma.repeat(len(x))).lerp(x, following / sigma)
-    return x
-
-
 def sped_up(host, seed):
+    """Seed 1 is rendered with nothing learnt, and then teaches the others."""
     host = host.but(steps=12, seed=seed, run_options={"sampler": "euler"})
-    run = host.run
-
-    def render(loop, _):
-        return loop(
-            hosting.Sampling(
-                run=run,
-                sampler=lambda model, x, _: euler(model, x, run.sigmas),
-                model=host.model(run.sigmas),
-                x=host.start(float(run.sigmas[0]), seed),
-            )
-        )
-
-    return hosting.sped_up(hosting.Pace(), render)
+    image = host.sped_up(seed)
+    if seed in (1, 8) and not host.brought:
+        host.sped_up(seed, speed="learn")
+    return image
 
 
 def calibrated(host, seed):
@@ -81,26 +66,46 @@ def test_a_plan_gives_its_image_whatever_is_stored_and_leaves_that_alone(
     assert torch.equal(render(host, 3), own) and not torch.equal(own, image)
 
 
-def test_that_an_image_was_ordinary_keeps_no_other_seed_from_teaching(shared, cache_folder):
+def test_an_image_that_used_the_surrogate_keeps_no_other_seed_from_what_was_learnt(
+    shared, cache_folder
+):
+    sped_up(Host(cache_folder), 8)
     host = Host(cache_folder, brought=(shared[sped_up][0][1],))
-    sped_up(host, 1)
-    assert not files(host)
-    sped_up(host, 5), sped_up(host, 6)
-    assert host.told[-1].startswith("Learnt.")
+    sped_up(host, 1), sped_up(host, 5)
+    assert [line.rpartition(". ")[2] for line in host.told] == [
+        "Uses the image's plan.",
+        "Uses what was learnt.",
+    ]
+    assert record_from_text(shared[sped_up][0][1]).details["rule"] == 1
+
+
+@pytest.mark.parametrize("place", [np.s_[:], np.s_[-1]], ids=["every call", "the last call"])
+@pytest.mark.parametrize("weight", [0, 1e6])
+def test_a_plan_with_senseless_weights_is_passed_over(shared, cache_folder, place, weight):
+    record = record_from_text(shared[sped_up][2][1])
+    record.tensors["answers"][place] = weight
+    host = Host(cache_folder, brought=(record_to_text(record),))
+    assert torch.equal(sped_up(host, 3), sped_up(host.but(brought=()), 3))
+    assert "passed over: its weights do not fit" in host.told[0]
+
+
+def test_a_plan_by_a_later_rule_asks_for_a_newer_release(shared, cache_folder):
+    record = record_from_text(shared[sped_up][0][1])
+    record.details["rule"] += 1
+    sped_up(host := Host(cache_folder, brought=(record_to_text(record),)), 1)
+    assert "passed over: it needs a newer Optimized Sigmas" in host.told[0]
 
 
 @both
 @pytest.mark.parametrize(
     ("change", "cause"), [({"cfg": 2}, "cfg changed from 7 to 2"), ({"lora": 0}, "LoRAs changed")]
 )
-def test_the_line_on_a_plan_that_is_passed_over_stays_and_comes_first(
-    shared, cache_folder, render, change, cause
-):
+def test_the_line_on_a_plan_that_is_passed_over_stays(shared, cache_folder, render, change, cause):
     host = Host(cache_folder, brought=(shared[render][2][1],), **change)
     for _ in range(2):
         line = host.decide().note if render is calibrated else (render(host, 3), host.told[-1])[1]
-        assert line.startswith("The image's plan was passed over") and cause in line
-    assert files(host)
+        assert "The image's plan was passed over" in line and cause in line
+    assert files(host) or render is sped_up
 
 
 def test_a_place_that_samples_often_packs_only_changes_and_finds_each_turns_own(cache_folder):

@@ -34,10 +34,3 @@ def test_the_folder_serves_with_no_new_call(cache_folder, name):
 def test_an_images_plan_serves_with_an_empty_folder(cache_folder, name):
     plan = json.loads((FIXTURES / "plans.json").read_text())[name]
     assert_same_image(Host(cache_folder, brought=(plan,)), name)
-
-
-def test_one_render_that_was_watched_still_counts(cache_folder):
-    shutil.copytree(FIXTURES / "cache", cache_folder)
-    host = Host(cache_folder, steps=8, run_options={"sampler": "euler"})
-    host.sped_up(2)
-    assert host.told[-1].startswith("Learnt")

@@ -1,0 +1,133 @@
+"""Speed Up as a plain function, for any sampler with k-diffusion's signature."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import check_sigmas
+from ..learning.probe import Latent
+from ..learning.snapshot import Snapshot
+from ..solvers.loop import Callback, ExtraArgs, Model
+from ..solvers.stand_in import StandIn
+from .answering import Answer
+from .job import Job, Result, ordinary
+from .learnt import Learnt
+from .options import DEFAULT_SPEED, LEARN, OFF, SpeedUpOptions
+from .outcome import Outcome
+from .reading import LinearSampler
+from .sampling import Sampling, dry_options
+
+
+def speed_up(
+    sampler: Callable[..., Tensor],
+    *,
+    speed: str = DEFAULT_SPEED,
+    calls: int = 0,
+    flow: bool = False,
+) -> SpedUpSampler:
+    """Returns a sampler that gives nearly the same latent as `sampler` in fewer model calls.
+
+    `speed` is "gentle", "balanced" or "fast", and `calls` overrules it unless it is 0. "off" gives
+    the ordinary render. `flow` says that x is (1 − σ)·image + σ·noise, and not image + σ·noise.
+    Nothing is written to disk. After a run, `outcome` has its calls and its estimated error:
+
+        sampler = speed_up(sample_dpmpp_2m)
+        latent = sampler(model, x, sigmas)
+        print(sampler.outcome)  # 10 of 20 calls, about 2% off.
+    """
+    if not callable(sampler):
+        raise ValueError(f"sampler must be a function such as sample_euler, not {sampler!r}.")
+    SpeedUpOptions(speed=speed, calls=calls)
+    return SpedUpSampler(sampler, speed, calls, flow)
+
+
+class SpedUpSampler:
+    """A sampler with k-diffusion's signature. `outcome` is None until it has run.
+
+    `speed` and `calls` may be set between runs. What a run with the speed "learn" teaches stays in
+    this object, and serves its later runs on the same sigmas.
+    """
+
+    def __init__(self, sampler: Callable[..., Tensor], speed: str, calls: int, flow: bool) -> None:
+        functools.update_wrapper(self, sampler, updated=())
+        self.sampler, self.speed, self.calls, self.flow = sampler, speed, calls, flow
+        self.outcome: Outcome | None = None
+        self._learnt: dict[LinearSampler, Learnt] = {}
+
+    def __call__(
+        self,
+        model: Model,
+        x: Tensor,
+        sigmas: Tensor,
+        extra_args: ExtraArgs = None,
+        callback: Callback | None = None,
+        disable: bool | None = None,
+        **named: Any,
+    ) -> Tensor:
+        def sampler(model: Model, x: Tensor, callback: Callback | None) -> Tensor:
+            return self.sampler(
+                model, x, sigmas, extra_args=extra_args, callback=callback, disable=disable, **named
+            )
+
+        def dry_sampler(answer: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
+            stand_in = StandIn(model, lambda x, sigma, *_, **__: answer(x, sigma))
+            arguments = dry_options({"extra_args": extra_args, **named}, x)
+            return self.sampler(stand_in, x, torch.as_tensor(sigmas).clone(), **arguments)
+
+        self.outcome, route = None, Route(model)
+        sampling = Sampling(
+            sampler=sampler,
+            model=StandIn(model, route.call),
+            x=x,
+            callback=callback,
+            intercept=route.intercept,
+            dry_sampler=dry_sampler,
+            snapshot=lambda: Snapshot(
+                [self.sampler, named], lambda value: isinstance(value, torch.nn.Module)
+            ),
+        )
+        result, self.outcome = self._sample(sampling, sigmas)
+        return result
+
+    def _sample(self, sampling: Sampling, sigmas: Tensor) -> Result:
+        options = SpeedUpOptions(speed=self.speed, calls=self.calls)
+        if options.speed == OFF:
+            return ordinary(sampling)
+        levels = check_sigmas("sigmas", sigmas, flow=self.flow)
+        latent = Latent(shape=tuple(sampling.x.shape))
+        job = Job(sampling=sampling, sigmas=levels, flow=self.flow, latent=latent)
+        if obstacle := job.obstacle():
+            return ordinary(sampling, reason=obstacle)
+        known = self._learnt.get(job.sampler)
+        if options.speed != LEARN:
+            return job.follow(job.plan(options, known), options, "learnt" if known else "surrogate")
+        result, outcome, learnt = job.learn()
+        if learnt:
+            self._learnt[job.sampler] = known + learnt if known else learnt
+        return result, outcome
+
+
+class Route:
+    """With no host, the model is a whole: each call of it is one request for one prompt."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.answer: Answer = lambda _, network: network()
+
+    @contextmanager
+    def intercept(self, answer: Answer) -> Iterator[None]:
+        usual, self.answer = self.answer, answer
+        try:
+            yield
+        finally:
+            self.answer = usual
+
+    def call(self, *arguments: Any, **named: Any) -> Any:
+        # A copy, since a compiled model may write each prediction into the same tensor.
+        return self.answer([0], lambda: [self.model(*arguments, **named).clone()])[0]

@@ -1,0 +1,53 @@
+"""Tells the real distance, when the ordinary render follows a sped-up one of the same seed."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Hashable
+
+import torch
+from torch import Tensor
+
+from .estimating import spread_places
+from .outcome import percent_off
+
+# The latest sped-up runs. They only ever add a sentence, and never change an image.
+_sped_up: deque[tuple[Witness, Tensor, int]] = deque(maxlen=8)
+
+
+class Witness:
+    """Knows a run again by its `setting`, its start and its first prediction."""
+
+    def __init__(self, setting: Hashable) -> None:
+        self.setting = setting
+        self._opening: list[Tensor] = []
+
+    def begin_call(self, x: Tensor, sigma: float) -> None:
+        self._note(x)
+
+    def end_call(self, guided: Tensor) -> None:
+        self._note(guided)
+
+    def remember(self, result: Tensor, calls: int) -> None:
+        _sped_up.append((self, _sample(result), calls))
+
+    def compared_with_sped_up(self, result: Tensor) -> tuple[str, ...]:
+        """Returns a sentence on the latest sped-up run that began as this ordinary one did."""
+        for other, sped_up, calls in reversed(_sped_up):
+            pairs = zip(other._opening, self._opening, strict=False)
+            if other.setting == self.setting and all(_share(*pair) < 1e-4 for pair in pairs):
+                off = percent_off(_share(sped_up, _sample(result)))
+                return (f"This seed in {calls} calls was {off}.",)
+        return ()
+
+    def _note(self, latent: Tensor) -> None:
+        if len(self._opening) < 2:
+            self._opening.append(_sample(latent))
+
+
+def _sample(latent: Tensor) -> Tensor:
+    return latent.detach().reshape(-1)[spread_places(latent.numel(), latent.device)].float().cpu()
+
+
+def _share(latent: Tensor, ordinary: Tensor) -> float:
+    return float(torch.dist(latent, ordinary) / (ordinary.norm() + 1e-30))

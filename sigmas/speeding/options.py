@@ -1,0 +1,42 @@
+"""What the user asks of Speed Up."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..checks import check_choice, check_integer
+
+OFF, LEARN = "off", "learn"
+DEFAULT_SPEED = "balanced"
+# A speed makes at most this many calls for each square root of the sampler's own.
+MOST_CALLS_PER_ROOT = {"gentle": 3.0, "balanced": 2.2, "fast": 1.3}
+SPEEDS = (*MOST_CALLS_PER_ROOT, OFF, LEARN)
+# The second real call is the first that can be held against a forecast.
+FEWEST_CALLS = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpeedUpOptions:
+    """`calls`, unless it is 0, overrules a `speed` of gentle, balanced or fast."""
+
+    speed: str = DEFAULT_SPEED
+    calls: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("speed", self.speed, SPEEDS)
+        check_integer("calls", self.calls, 0, 10_000)
+
+    def __str__(self) -> str:
+        return str(self.calls or self.speed)
+
+    def most_calls(self, ordinary_calls: int) -> int:
+        """Returns the most real calls that a plan may make, of the sampler's own."""
+        wanted = self.calls or round(MOST_CALLS_PER_ROOT[self.speed] * math.sqrt(ordinary_calls))
+        return min(max(wanted, FEWEST_CALLS), ordinary_calls)
+
+    def why_every_call(self, ordinary_calls: int) -> str:
+        """Says why a run has no call to spare, in words that follow "because"."""
+        if self.calls:
+            return f"calls is {self.calls}, and this run has only {ordinary_calls}"
+        return f"at the speed {self.speed} this run has no call to spare"

@@ -1,0 +1,129 @@
+"""A stand-in for any network, on which a sampler's run is worked out in closed form.
+
+Each coefficient of the image is Gaussian with a power P. The surrogate predicts the Gaussian
+denoiser's answer, plus two errors that wander in λ. docs/method.md has the equations.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..checks import Floats
+from ..learning.bands import BETA
+from ..noise.noise_schedule import signal_level, to_lambda
+from .reading import LinearSampler
+from .statistics import Statistics
+
+
+@dataclass(frozen=True, kw_only=True)
+class Surrogate:
+    """The constants of the surrogate. benchmarks/tuning/speed_up.py fits them."""
+
+    # The mean of P over the latent, and the spread of log P within one frequency.
+    level: float
+    spread: float
+    # The size of the prompt's mean image, as a share of √P.
+    mean: float
+    # How far a prediction strays from the Gaussian one, as a share of the posterior's width.
+    rough: float
+    # The network's own error in ε, which is the error of Xue et al.
+    fault: float
+    # How far both errors reach in λ.
+    length: float
+    # Errors lie along the data, so the network answers to them as if P were this much larger.
+    sensitivity: float
+    # Off the ordinary trajectory, this share of the network's response cannot be foreseen.
+    doubt: float
+
+
+SHARP = Surrogate(
+    level=16, spread=1.5, mean=0.3, rough=0.6, fault=0.005, length=2, sensitivity=1, doubt=0.3
+)
+# With added noise the weights on x rest on the network's true gain, which SHARP overstates.
+MILD = Surrogate(
+    level=1, spread=1.5, mean=0.3, rough=0.15, fault=0.005, length=2, sensitivity=1, doubt=0.3
+)
+
+# No network that predicts ε works from a higher sigma. One that predicts v errs far less there.
+_HIGHEST_SIGMA_FOR_EPS = 200.0
+_POWERS, _BANDS = 20, 5
+
+
+def octaves_of(shape: tuple[int, ...]) -> int:
+    """Returns the octaves of spatial frequency in a latent of this shape, without its batch."""
+    area = math.prod(shape[-2:]) if len(shape) >= 3 else math.prod(shape[-1:])
+    return min(max(round(math.log2(area) / 2), 3), 8)
+
+
+def surrogate_statistics(sampler: LinearSampler, octaves: int, flow: bool) -> Statistics:
+    """Runs the sampler on the surrogate, and returns what a recording of that run would hold."""
+    surrogate = MILD if sampler.adds_noise else SHARP
+    power, shares, emphasis = _spectrum(surrogate, octaves)
+    vectors = _trajectory(surrogate, sampler, power, flow)
+    grams = shares[:, None, None] * (vectors @ vectors.swapaxes(1, 2))
+
+    def by_band(values: Floats) -> Floats:
+        return values.reshape(_BANDS, -1, *values.shape[1:]).sum(axis=1)
+
+    energy = shares * power
+    return Statistics(
+        grams=by_band(grams),
+        power=np.exp(by_band(energy * np.log(power)) / by_band(energy)),
+        emphasis=np.sqrt(by_band(energy * emphasis) / by_band(energy) / (energy @ emphasis)),
+        sensitivity=np.full(_BANDS, float(surrogate.sensitivity)),
+        doubt=np.full(_BANDS, float(surrogate.doubt)),
+    )
+
+
+def _spectrum(surrogate: Surrogate, octaves: int) -> tuple[Floats, Floats, Floats]:
+    """Returns a grid of powers, the share of coefficients at each, and their errors' weight.
+
+    Power falls with the square of frequency, so every octave holds the same energy.
+    """
+    counts = 4.0 ** np.arange(octaves)
+    counts /= counts.sum()
+    in_octave = surrogate.level / octaves / counts
+    centres, spread = np.log(in_octave) - surrogate.spread**2 / 2, surrogate.spread
+    grid = np.linspace(centres[-1] - 1.5 * spread, centres[0] + spread**2 + 1.5 * spread, _POWERS)
+    density = np.exp(-0.5 * np.square((grid - centres[:, None]) / spread))
+    joint = counts[:, None] * density / density.sum(axis=1, keepdims=True)
+    shares = joint.sum(axis=0)
+    return np.exp(grid), shares, in_octave**-BETA @ joint / shares
+
+
+def _trajectory(surrogate: Surrogate, sampler: LinearSampler, power: Floats, flow: bool) -> Floats:
+    """Returns (powers, vectors, causes): each vector's share of independent unit causes.
+
+    The causes are the start, the mean, two wandering errors, and the sampler's added noise.
+    """
+    calls, sigmas = sampler.calls, sampler.sigmas[:-1]
+    alphas, power = signal_level(sigmas, flow), power[:, None]
+    variance = alphas**2 * power + sigmas**2
+    gain, kept = alphas * power / variance, alphas**2 * power / variance
+    mean, wander = surrogate.mean * np.sqrt(power), _wander(to_lambda(sigmas, flow), surrogate)
+    predicts_v = sigmas.max() > _HIGHEST_SIGMA_FOR_EPS
+    fault = surrogate.fault * (sigmas / np.hypot(1, sigmas) if predicts_v else sigmas)
+
+    states = np.zeros((len(power), calls, 2 + 2 * calls + sampler.noise.shape[1]))
+    predictions = np.zeros_like(states)
+    states[..., 0] = sampler.start[:-1] * np.sqrt(variance[:, :1])
+    states[..., 1] = sampler.start[:-1] * alphas[0] * mean
+    states[..., 2 + 2 * calls :] = sampler.noise[:-1]
+    predictions[..., 1] = (1 - kept) * mean
+    rough = surrogate.rough * np.sqrt(power * kept * (1 - kept))
+    predictions[..., 2 : 2 + calls] = rough[..., None] * wander
+    predictions[..., 2 + calls : 2 + 2 * calls] = fault[:, None] * wander
+    for call in range(calls):
+        states[:, call] += sampler.response[call, :call] @ predictions[:, :call]
+        predictions[:, call] += gain[:, call, None] * states[:, call]
+    return np.concatenate([predictions, states], axis=1) if sampler.adds_noise else predictions
+
+
+def _wander(lambdas: Floats, surrogate: Surrogate) -> Floats:
+    """Returns a square root of the covariance of a Matérn 3/2 process at these λ."""
+    apart = math.sqrt(3) * np.abs(lambdas[:, None] - lambdas) / surrogate.length
+    sizes, directions = np.linalg.eigh((1 + apart) * np.exp(-apart))
+    return directions * np.sqrt(sizes.clip(0))

@@ -1,0 +1,123 @@
+"""Watches a real run, and steps aside as soon as it is not the run that the dry runs showed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from ..solvers.stand_in import StandIn
+from .answering import Answer, Network
+from .reading import LinearSampler
+from .sampling import Sampling
+
+_OTHER_CALLS = "this sampler made other calls than in its dry run"
+_LOOPS = "this graph asks the network for one prompt several times in a call"
+_UNASKED = "a cache or a guider answered a call without asking the network as others do"
+_OTHER_SHAPE = "this graph runs the network on a latent of another size"
+
+
+class Observer(Protocol):
+    def begin_call(self, x: Tensor, sigma: float) -> None:
+        """Sees the sampler's state before the model does, which may write into it."""
+
+    def end_call(self, guided: Tensor) -> None:
+        """Sees what the sampler gets, after guidance and masks."""
+
+
+class Watcher:
+    """Tells `observers` of each call, and sends the network's requests to `answer`.
+
+    After the run, `calls` is their number, and `real` lists those that reached the network. If
+    there is a `reason`, then from some call on the run went its ordinary way.
+    """
+
+    def __init__(
+        self,
+        sampler: LinearSampler,
+        observers: Sequence[Observer],
+        check: Callable[[], str | None],
+        answer: Answer = lambda _, network: network(),
+    ) -> None:
+        self.sampler, self.observers, self.check, self.answer = sampler, observers, check, answer
+        self.calls, self.reason = 0, ""
+        self.real: list[int] = []
+        self._requests: list[Sequence[Hashable | None]] = []
+        # Requests that come between calls, or from inside a pass, are none of ours.
+        self._is_listening = self._has_passed = False
+        self._shape: tuple[int, ...] = ()
+
+    def run(self, sampling: Sampling) -> Tensor:
+        def model(*arguments: Any, **named: Any) -> Tensor:
+            self._begin_call(*arguments, **named)
+            guided = sampling.model(*arguments, **named)
+            self._end_call(guided)
+            return guided
+
+        self._shape = sampling.x.shape
+        with sampling.intercept(self._request):
+            result = sampling.sampler(StandIn(sampling.model, model), sampling.x, sampling.callback)
+        if self.calls != self.sampler.calls or not self._is_latent(result):
+            self._stop(_OTHER_CALLS)
+        return result
+
+    def _begin_call(self, x: Any = None, sigma: Any = 0, *_: Any, **__: Any) -> None:
+        self._requests, self._is_listening, self._has_passed = [], True, False
+        level = float(sigma.reshape(-1)[0] if isinstance(sigma, Tensor) else sigma)
+        expected = self.sampler.sigmas[self.calls] if self.calls < self.sampler.calls else math.nan
+        if not (self._is_latent(x) and math.isclose(level, expected, rel_tol=0.02)):
+            self._stop(_OTHER_CALLS)
+        for observer in () if self.reason else self.observers:
+            observer.begin_call(x, level)
+
+    def _end_call(self, guided: Tensor) -> None:
+        self._is_listening = False
+        if not self._requests:
+            self._stop(_UNASKED)
+        elif not self._is_latent(guided):
+            self._stop(_OTHER_SHAPE)
+        elif self._has_passed and not self.reason:
+            self._stop(self.check() or "")
+        if self._has_passed or self.reason:
+            self.real.append(self.calls)
+        self.calls += 1
+        for observer in () if self.reason else self.observers:
+            observer.end_call(guided)
+
+    def _request(
+        self, prompts: Sequence[Hashable | None], network: Network
+    ) -> Sequence[Tensor | None]:
+        if not self._is_listening:
+            return network()
+        if self._requests[:1] == [tuple(prompts)]:
+            self._stop(_LOOPS)
+        self._requests.append(tuple(prompts))
+        wanted = [at for at, prompt in enumerate(prompts) if prompt is not None]
+
+        def real_passes() -> Sequence[Tensor | None]:
+            self._is_listening, self._has_passed = False, self._has_passed or bool(wanted)
+            try:
+                predictions = network()
+            finally:
+                self._is_listening = True
+            if not all(self._is_latent(predictions[at]) for at in wanted):
+                raise _OtherShapeError(predictions)
+            return predictions
+
+        try:
+            return real_passes() if self.reason else self.answer(prompts, real_passes)
+        except _OtherShapeError as error:
+            self._stop(_OTHER_SHAPE)
+            return error.args[0]
+
+    def _is_latent(self, value: object) -> bool:
+        return isinstance(value, Tensor) and value.shape == self._shape
+
+    def _stop(self, reason: str) -> None:
+        self.reason = self.reason or reason
+
+
+class _OtherShapeError(Exception):
+    """Carries real predictions that no history can hold."""
