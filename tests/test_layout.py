@@ -52,7 +52,7 @@ def test_the_two_teachers_share_their_pieces_and_do_not_know_each_other():
         {".".join(name[1:3]) for _, name in imports(f"sigmas/{room}")}
         for room in ("calibrating", "speeding")
     )
-    pieces = "recording", "surrogate", "least_squares", "check"
+    pieces = "probe", "bands", "least_squares"
     assert calibrating & speeding >= {f"learning.{piece}" for piece in pieces}
     assert not [name for name in speeding if name.startswith("calibrating")]
 
