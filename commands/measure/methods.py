@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from ...sigmas.hosting import SPEEDS, adds_noise
+from ...sigmas.hosting import MOST_CALLS_PER_ROOT, adds_noise
 from .renders import Stage
 
 Kind = Literal["reference", "yours", "speed_up", "calibrated", "optimized", "stock", "cache"]
@@ -57,7 +57,8 @@ def methods_for(
 ) -> list[Method]:
     """`stages` are those of the workflow's own run, and `nodes` those that ComfyUI has."""
     methods = [YOURS, Method("reference", "optimized_unipc", "reference", reference_steps)]
-    methods += [Method("speed_up", speed=speed) for speed in SPEEDS if SPEED_UP in nodes]
+    if SPEED_UP in nodes:
+        methods += [Method("speed_up", speed=speed) for speed in MOST_CALLS_PER_ROOT]
     usual = FLOW_PAIRS if stages[0].flow else STOCK_PAIRS
     for count in steps:
         methods.append(Method("calibrated", "calibrated", "simple", count))

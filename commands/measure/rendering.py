@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...sigmas.hosting import LESSON_SEED_OFFSETS
 from .client import Client, RenderError
 from .errors import pixel_error
 from .methods import YOURS, Method, shared_steps
@@ -54,7 +53,7 @@ class Renderer:
         failures: dict[Method, str] = {}
         # Case by case, so that a prompt is encoded once, and a GPU's drift falls on all alike.
         jobs = [(case, method) for case in cases for method in methods]
-        started, made, is_taught = time.monotonic(), 0, False
+        started, made = time.monotonic(), 0
         for number, (case, method) in enumerate(jobs, 1):
             if method in failures:
                 continue
@@ -64,9 +63,6 @@ class Renderer:
                 if (render := self.renders.find(graph)) is None:
                     if method.kind == "calibrated" and case == cases[0]:
                         self.say(f"{place}: calibrating, unless that is stored")
-                    if method.kind == "speed_up" and not is_taught:
-                        self._teach(method)
-                        is_taught = True
                     render, made = self.renders.keep(graph, *self._run(graph)), made + 1
                     left = (time.monotonic() - started) / made * (len(jobs) - number)
                     cost = f"{render.passes:.4g} passes, {render.seconds:.1f} s"
@@ -81,11 +77,6 @@ class Renderer:
         if (kept := sum(map(len, done.values())) - made) > 0:
             self.say(f"Took {kept} finished renders from {self.renders.folder}.")
         return done, failures
-
-    def _teach(self, method: Method) -> None:
-        self.say("Rendering two other seeds, for Speed Up to learn from.")
-        for offset in LESSON_SEED_OFFSETS:
-            self._run(rewritten(self.subject, method, Case(None, offset), {}))
 
     def _run(self, graph: Graph) -> tuple[np.ndarray, dict[str, Stage]]:
         outputs = self.client.run(graph)
