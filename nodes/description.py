@@ -54,7 +54,8 @@ def describe_run(
     """
     guider, model_options = model.inner_model, extra_args.get("model_options", {})
     patcher, mask = guider.model_patcher, extra_args.get("denoise_mask")
-    network = network_of(patcher)
+    # Speed Up states each render's own error, so it need not page a checkpoint in to check it.
+    network = network_of(patcher, is_read_once=bool(options and options.sampler))
     is_compiled = runs_compiled(patcher, network)
     mask_moves = "denoise_mask_function" in model_options and mask is not None
     run = Run(

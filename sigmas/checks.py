@@ -92,3 +92,8 @@ def check_sigmas(name: str, values: Numbers, *, flow: bool = False) -> Floats:
 def is_out_of_memory(error: BaseException) -> bool:
     typed = isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
     return typed or "out of memory" in str(error).lower() or "allocate memory" in str(error)
+
+
+def one_line(text: object, most: int = 80) -> str:
+    """Makes a stranger's text safe to print: it has no line break and no lone surrogate."""
+    return "".join(letter if letter.isprintable() else " " for letter in str(text)[:most])

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from optimized_sigmas.sigmas import Calibration
-from optimized_sigmas.sigmas.learning.check import MOST_DRIFT, drift
+from optimized_sigmas.sigmas.calibrating.check import MOST_DRIFT, drift
 from optimized_sigmas.sigmas.speeding.speed_up import Rung
 
 from ..judges.scorebook import SCORES, Scorebook, product_version

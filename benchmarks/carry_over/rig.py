@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from optimized_sigmas.sigmas import hosting
-from optimized_sigmas.sigmas.learning.check import Motion
+from optimized_sigmas.sigmas.calibrating.check import Motion
 from optimized_sigmas.sigmas.speeding.speed_up import Rung
 from tools.comfy.in_process import comfy
 

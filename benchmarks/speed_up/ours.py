@@ -16,9 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from optimized_sigmas.sigmas.calibrating.check import distance
 from optimized_sigmas.sigmas.hosting import DEFAULT_SPEED, Cache, list_stored
 from optimized_sigmas.sigmas.learning.bands import Bands
-from optimized_sigmas.sigmas.learning.check import distance
 from optimized_sigmas.sigmas.learning.probe import Probe
 from tools.comfy.in_process import comfy, empty_cache
 

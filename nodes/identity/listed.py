@@ -21,8 +21,8 @@ _DIGITS = 24
 
 def identity_of(guider: Any, network: Network) -> Identity:
     patcher, strengths = guider.model_patcher, {}
-    changes = Changes.read(changes_of(patcher))
-    loras = changes.loras() + Changes.read(bypass_loras(patcher)).loras()
+    changes = Changes.read(changes_of(patcher), network.read)
+    loras = changes.loras() + Changes.read(bypass_loras(patcher), network.read).loras()
     for count, (_, strength, kept) in enumerate(loras, 1):
         strengths[f"LoRA {count} strength"] = strength
         if kept != 1:

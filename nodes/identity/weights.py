@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,29 +12,33 @@ from typing import Any
 
 from torch import Tensor
 
-from ...sigmas.hosting import hash_of, tensor_digests
+from ...sigmas.hosting import digests_read_once, hash_of, tensor_digests
 from .. import host
+
+Reader = Callable[[Sequence[Tensor]], tuple[str, ...]]
 
 _PLAIN = {type(None), str, int, float, bool}
 
 
 @dataclass(frozen=True)
 class Network:
-    """Its weights without any LoRA, and its modules by id."""
+    """A network's weights without any LoRA, and its modules by id. `read` digests weights."""
 
     weights: dict[str, Tensor]
     modules: dict[int, Any]
+    read: Reader
 
     @cached_property
     def digests(self) -> tuple[str, ...]:
-        return tensor_digests(list(self.weights.values()))
+        return self.read(list(self.weights.values()))
 
     @property
     def digest(self) -> str:
         return hash_of(sorted(map(str.__add__, self.weights, self.digests)))
 
 
-def network_of(patcher: Any) -> Network:
+def network_of(patcher: Any, is_read_once: bool = False) -> Network:
+    """If it `is_read_once`, later runs do not look for weights that were changed in place."""
     weights, modules, seen = {}, {}, set()
     for path, module in patcher.model.named_modules():
         modules[id(module)] = module
@@ -50,7 +54,7 @@ def network_of(patcher: Any) -> Network:
         weights[name.replace("_orig_mod.", "")] = backup[0]
     for name, backup in patcher.backup.items():
         weights[name.replace("_orig_mod.", "")] = backup.weight
-    return Network(weights, modules)
+    return Network(weights, modules, digests_read_once if is_read_once else tensor_digests)
 
 
 def prediction_of(patcher: Any) -> tuple[list[str], list[float]]:
@@ -140,10 +144,10 @@ class Changes:
     digests: tuple[str, ...]
 
     @classmethod
-    def read(cls, changes: Iterable[Change]) -> Changes:
+    def read(cls, changes: Iterable[Change], read: Reader = tensor_digests) -> Changes:
         changes = list(changes)
         tensors = [tensor for one in changes for tensor in one.tensors]
-        return cls(changes, tensors, tensor_digests(tensors))
+        return cls(changes, tensors, read(tensors))
 
     def loras(self) -> list[tuple[str, float, float]]:
         """Each one's digest, its strength, and the share of the weights below it that it keeps."""

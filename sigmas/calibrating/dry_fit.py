@@ -9,10 +9,10 @@ import numpy as np
 
 from ..checks import Floats
 from ..learning.least_squares import PREDICTIONS, solve_forecast, solve_step
-from ..learning.recording import PREDICTION, STATE
-from ..learning.surrogate import Surrogate, inner_products, mixed
 from ..solvers.forecasts import FORECAST_TERMS
 from ..solvers.plans import Plan
+from .local_model import LocalModel, inner_products, mixed
+from .recording import PREDICTION, STATE
 from .task import Noise
 from .teacher import GUIDANCE, Teacher
 
@@ -36,7 +36,7 @@ class DryFit:
         vectors = [path.probes.reshape(-1, len(probe.rows)) for path in teacher.paths]
         grams = np.sum([inner_products(vectors[run], probe, row) for run, row in noises], axis=0)
         values = sum(int((probe.rows == row).sum()) for _, row in noises)
-        self.surrogate = Surrogate.of(grams / values, teacher.bands)
+        self.local_model = LocalModel.of(grams / values, teacher.bands)
 
     def fit(self, calls: Floats, skipped: np.ndarray | None = None) -> Outcome:
         """Fits each row of `calls`, with no negative pass on the steps that are `skipped`."""
@@ -49,11 +49,11 @@ class DryFit:
         forecasts = np.zeros((*calls.shape, FORECAST_TERMS))
         for n, (sigma, target) in enumerate(zip(calls.T, targets.T, strict=True)):
             on_path = self._on_path(sigma)
-            prediction = self.surrogate.predict(x, sigma, on_path[STATE], on_path[PREDICTION])
+            prediction = self.local_model.predict(x, sigma, on_path[STATE], on_path[PREDICTION])
             if skipped is not None:
                 skip, true = skipped[:, n, None], on_path[GUIDANCE]
                 if skip.any():
-                    gram = self.surrogate.gram(np.stack([*added, true], axis=1), sigma)
+                    gram = self.local_model.gram(np.stack([*added, true], axis=1), sigma)
                     weights = solve_forecast(gram)
                     forecasts[:, n] = weights * skip
                     prediction = prediction + skip * (mixed(weights, added) - true)
@@ -70,20 +70,20 @@ class DryFit:
         for step in plan:
             if step.weights:
                 sigma = np.array([step.sigma])
-                predictions.insert(0, self.surrogate.predict(x, sigma, *self._on_path(sigma)[:2]))
+                predictions.insert(0, self.local_model.predict(x, sigma, *self._on_path(sigma)[:2]))
                 x = mixed(np.array([step.weights]), [x, *predictions][: len(step.weights)])
         return float(np.linalg.norm(self._band_errors(x)))
 
     def _band_errors(self, result: Floats) -> Floats:
         last = self.teacher.sigmas[-1:]
-        return self.surrogate.band_errors(result - self._on_path(last)[STATE], last[0])
+        return self.local_model.band_errors(result - self._on_path(last)[STATE], last[0])
 
     def _on_path(self, sigmas: Floats) -> Floats:
         """Each of the path's vectors at these sigmas."""
-        return self.teacher.coefficients(sigmas).swapaxes(0, 1) @ self.surrogate.vectors
+        return self.teacher.coefficients(sigmas).swapaxes(0, 1) @ self.local_model.vectors
 
     def _step(self, terms: list[Floats], sigmas: Floats) -> tuple[Floats, Floats]:
         """The weights, and the state that they give."""
         stacked = np.stack([*terms, self._on_path(sigmas)[STATE]], axis=1)
-        weights = solve_step(self.surrogate.gram(stacked, sigmas))
+        weights = solve_step(self.local_model.gram(stacked, sigmas))
         return weights, mixed(weights, stacked[:, :-1])

@@ -11,9 +11,9 @@ from typing import Protocol
 import numpy as np
 
 from ..checks import Floats
-from ..learning.recording import PREDICTION, Trajectory
 from .calibration import Calibration
 from .dry_fit import DryFit
+from .recording import PREDICTION, Trajectory
 from .report import CALIBRATED, FREE_PAIR, Report
 from .search import outline
 from .student import Student

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ..checks import check_integer, check_number, check_sigma, is_out_of_memory
 from ..learning.probe import Latent
-from ..learning.recording import STATE, Trajectory
 from ..noise.noise_schedule import NoiseSchedule
 from ..solvers.forecasts import SplitModel
 from ..solvers.loop import ExtraArgs, Model
@@ -20,6 +19,7 @@ from ..steps.optimized import check_schedule
 from .calibration import Calibration
 from .effort import MAX_CALIBRATED_STEPS, effort_named
 from .procedure import fit
+from .recording import STATE, Trajectory
 from .task import Guidance, Task
 from .teacher import Teacher, path_shape
 from .trials import CalibrationError, Progress, Trial

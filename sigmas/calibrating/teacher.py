@@ -14,14 +14,14 @@ from torch import Tensor
 
 from ..checks import Floats
 from ..learning.bands import Bands
-from ..learning.check import distance
 from ..learning.probe import BANDS_IN_PART, Probe, Spectrum
-from ..learning.recording import PREDICTION, STATE, Recorder, Trajectory
 from ..noise.noise_schedule import NoiseSchedule, to_lambda, to_sigma
 from ..noise.spacing import lambda_range, strictly_falling
 from ..solvers.fitted import Solver
 from ..solvers.loop import Model
 from ..solvers.plans import plan_solver
+from .check import distance
+from .recording import PREDICTION, STATE, Recorder, Trajectory
 from .task import Noise, Task
 from .trials import Checked, Trials
 

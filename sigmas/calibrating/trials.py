@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from ..checks import Floats
-from ..learning.check import Motion
 from ..learning.probe import Spectrum
 from ..noise.noise_schedule import signal_level
 from ..solvers.fitted import Solver, Weigh
 from ..solvers.loop import ExtraArgs, Model, weighted_sum
+from .check import Motion
 from .task import Task
 
 # Not the user's seed, so that a calibration does not depend on the image that triggered it.

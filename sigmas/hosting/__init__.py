@@ -56,7 +56,7 @@ from ..store.catalogue import (
     redo_stored,
     remove_stored,
 )
-from ..store.digests import hash_of, tensor_digests
+from ..store.digests import digests_read_once, hash_of, tensor_digests
 from ..store.key import CALIBRATION
 from ..store.paths import clear_paths
 from ..store.records import canonical_json

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,20 +13,21 @@ from ..calibrating.effort import MAX_CALIBRATED_STEPS, MAX_UNASKED_STEPS, effort
 from ..calibrating.procedure import Paths, fit
 from ..calibrating.task import Task
 from ..calibrating.trials import CalibrationError, Runner, Trial
+from ..learning.probe import nothing_to_sample
 from ..solvers.fitted import Solver
 from ..solvers.plans import check_falling
 from ..steps.free_pair import uncalibrated_solver
 from ..steps.moving import into_windows, stretched
 from ..store.carried import Carried
-from ..store.choosing import Found, changes_since, find, store, why_missing
+from ..store.choosing import Found, changes_since, store, why_missing
+from ..store.failures import note_failure, recent_failure
 from ..store.paths import StoredPaths
-from ..store.records import canonical_json
 from ..store.sharing import names_a_checkpoint
 from .decision import Decision
-from .image_plans import find_plan
+from .policy import choose, from_image, in_store
 from .run import Run
 from .status import Status, tell_once
-from .step_caches import STEP_CACHE, Watch, has_step_cache
+from .step_caches import STEP_CACHE, Watch
 
 log = logging.getLogger(__name__)
 
@@ -39,32 +41,28 @@ _STRAINED = (
     "Using the free pair, optimized_robust, because a prompt's or ControlNet's range needs a call "
     "far from the calibration's."
 )
-
-# Why a setting could not be calibrated. It is not stored, but nor is it paid for twice.
-_refusals: dict[str, str] = {}
+_STEP_CACHE_ADVICE = "Each render spends calls to find that out, so remove it or change the sampler"
+_RETRY = "It is tried again in an hour, or after `optimized-sigmas cache clear`"
 
 
 def look_up(run: Run) -> Decision | None:
-    """What the run can sample with at no model call, or None if it should calibrate first."""
+    """Returns what the run can sample with at no model call, or None if it should calibrate."""
     if obstacle := _obstacle(run):
         return fall_back(run, obstacle)
-    carried, passed_over = _carried_plan(run)
-    if carried:
-        return _as_carried(carried, run)
-    if passed_over:
-        tell_once(run, passed_over)
-    return (decision := _look_in_store(run)) and _noting(passed_over, decision)
+    choice = choose(run, partial(_misfit, run))
+    if choice.carried:
+        return _as_carried(choice.carried, run)
+    for remark in choice.remarks:
+        tell_once(run, remark)
+    decision = _as_stored(choice.found, run)
+    return _noting(decision, *choice.remarks) if decision else None
 
 
 def repeat(run: Run) -> Decision | None:
-    """What this very place used for the image that came with the run, if that still serves."""
-    carried = None if _obstacle(run) else _carried_plan(run)[0]
+    """Returns what this very place used for the image that came with the run, if it serves."""
+    carried = None if _obstacle(run) else from_image(run, partial(_misfit, run)).carried
     is_own = carried and carried.place == run.host.image_plans.place
     return _as_carried(carried, run) if carried and is_own else None
-
-
-def _carried_plan(run: Run) -> tuple[Carried | None, str]:
-    return find_plan(run, misfit=lambda calibration: _misfit(calibration, run))
 
 
 def _as_carried(carried: Carried, run: Run) -> Decision:
@@ -75,19 +73,17 @@ def _as_carried(carried: Carried, run: Run) -> Decision:
     return replace(_with(carried.learnt, run, is_exact), is_carried=True)
 
 
-def _noting(line: str, decision: Decision) -> Decision:
-    return replace(decision, note=f"{line} {decision.note}".strip())
+def _noting(decision: Decision, *sentences: str) -> Decision:
+    return replace(decision, note=" ".join([*sentences, decision.note]).strip())
 
 
-def _look_in_store(run: Run) -> Decision | None:
-    if has_step_cache(run):
-        return fall_back(run, STEP_CACHE)
-    found, hindrance = _find(run), _hindrance(run)
+def _as_stored(found: Found | None, run: Run) -> Decision | None:
+    hindrance = _hindrance(run)
     if found and (hindrance or not found.is_to_be_replaced):
         if found.is_one_of_several:
             run.host.tell(_SEVERAL, True)
         decision = replace(_with(found.entry.learnt, run), is_stored=True)
-        return _noting(_SEVERAL, decision) if found.is_one_of_several else decision
+        return _noting(decision, _SEVERAL) if found.is_one_of_several else decision
     return fall_back(run, hindrance) if hindrance else None
 
 
@@ -98,17 +94,17 @@ def calibrate_run(run: Run, runner: Runner, *, again: bool = False) -> Decision:
     """
     if obstacle := _obstacle(run):
         return fall_back(run, obstacle)
-    return _noting(_carried_plan(run)[1], _calibrate(run, runner, again))
+    return _noting(_calibrate(run, runner, again), *from_image(run, partial(_misfit, run)).remarks)
 
 
 def _calibrate(run: Run, runner: Runner, again: bool) -> Decision:
-    cache, old = run.host.cache, _find(run)
+    cache, old = run.host.cache, in_store(run, partial(_misfit, run))
     if old and not (again or old.is_to_be_replaced):
         return replace(_with(old.entry.learnt, run), is_stored=True)
     paths = _paths(run)
     if old:
         paths.clear()
-    status, watch = Status(run, _reason(run, old)), Watch(run)
+    status, watch = Status(run, _reason(run, old)), Watch(run.network)
 
     def progress(calls: int, total: int) -> None:
         if calls:
@@ -128,11 +124,12 @@ def _calibrate(run: Run, runner: Runner, again: bool) -> Decision:
         if run.host.owns(error):
             raise
         paths.clear()
-        _refusals[_refusal_key(run)] = cause = _cause(error)
-        return (
-            _with(old.entry.learnt, run) if old and not watch.saw_a_cache else fall_back(run, cause)
-        )
-    _refusals.pop(_refusal_key(run), None)
+        # No key tells a step cache from any other patch, so that cause is never noted.
+        if watch.saw_a_cache:
+            return fall_back(run, f"{STEP_CACHE}. {_STEP_CACHE_ADVICE}")
+        cause = f"{_cause(error).rstrip('.')}. {_RETRY}"
+        note_failure(cache, run.setting.key, cause)
+        return _with(old.entry.learnt, run) if old else fall_back(run, cause)
     calibration = store(cache, run.setting, replace(fitted, teacher=None), old)
     run.host.tell(str(calibration.report), False)
     return replace(_with(calibration, run), is_new=True, is_stored=True)
@@ -143,9 +140,9 @@ def decide(run: Run, runner: Runner) -> Decision:
 
 
 def use_given(run: Run, calibration: Calibration) -> Decision:
-    """For a calibration that the user linked or pasted. It runs even if made for another model."""
+    """Uses a calibration that the user linked or pasted, even one made for another model."""
     calibration.check_schedule(run.schedule)
-    if obstacle := _obstacle(run) or _misfit(calibration, run):
+    if obstacle := _obstacle(run) or _misfit(run, calibration):
         return fall_back(run, obstacle)
     note = ""
     if changed := changes_since(calibration.key, run.setting):
@@ -154,10 +151,11 @@ def use_given(run: Run, calibration: Calibration) -> Decision:
             "calibrating again may do better."
         )
         tell_once(run, note)
-    return _noting(note, _with(calibration, run))
+    return _noting(_with(calibration, run), note)
 
 
 def fall_back(run: Run, cause: str) -> Decision:
+    """Uses the free pair, and tells the user the `cause`, which is worded to follow "because"."""
     if len(run.levels) < 2:
         return Decision(run=run, solver=uncalibrated_solver(run.schedule, run.levels))
     note = f"Not calibrated, because {cause.rstrip('.')}. Using the free pair, optimized_robust."
@@ -172,24 +170,23 @@ def free_solver(run: Run) -> Solver:
 
 
 def _obstacle(run: Run) -> str | None:
-    sigmas, mask = check_falling(run.levels, run.schedule.flow), run.latent.mask
-    if len(sigmas) < 2 or sigmas[0] == sigmas[-1]:
-        return "the run has no steps"
+    """Says why no calibration can serve this run, if none can."""
+    sigmas = check_falling(run.levels, run.schedule.flow)
+    if cause := nothing_to_sample(sigmas, run.latent):
+        return cause
     if len(sigmas) - 1 > MAX_CALIBRATED_STEPS:
         return f"above {MAX_CALIBRATED_STEPS} steps there is nothing to gain"
     keeps_sigmas = run.latent.continues or run.options.keeps_sigmas or sigmas[-1] > 0
     if keeps_sigmas and (np.diff(sigmas) == 0).any():
         return "the sigmas repeat a value"
-    if mask is not None and not mask.any():
-        return "the mask covers the whole latent"
-    return run.obstacle
+    return run.obstacle or run.why_no_key
 
 
 def _hindrance(run: Run) -> str | None:
-    """Why no calibration is started, although a stored one may serve."""
+    """Says why no calibration is started, although a stored one may serve."""
     steps = run.setting.steps
     if run.options.asked or _MOST_STEPS_IN_A_PIECE < steps <= MAX_UNASKED_STEPS:
-        return _refusals.get(_refusal_key(run))
+        return recent_failure(run.host.cache, run.setting.key)
     if steps > MAX_UNASKED_STEPS:
         return (
             f"above {MAX_UNASKED_STEPS} steps it takes long and gains little (try 8, not {steps})"
@@ -204,15 +201,15 @@ def _reason(run: Run, old: Found | None) -> str:
 
 
 def _paths(run: Run) -> Paths:
-    """Stored ones are known by their first answer, which says nothing of what acts later."""
+    """Stored trajectories are known by their first answer, which shows nothing that acts later."""
     acts_later = run.setting.windows or "prompt ranges" in run.identity.add_ons
     if run.latent.continues or run.options.prompts > 1 or acts_later:
         return {}
     return StoredPaths(run.host.cache, run.setting, run.latent.shape[0])
 
 
-def _misfit(calibration: Calibration, run: Run) -> str | None:
-    """Why this calibration would drop or spoil something in this run, if it would."""
+def _misfit(run: Run, calibration: Calibration) -> str | None:
+    """Says why this calibration would drop or spoil something in this run, if it would."""
     setting = run.setting
     if len(calibration.plan) != setting.steps:
         return f"the calibration is for {len(calibration.plan)} steps"
@@ -226,10 +223,6 @@ def _misfit(calibration: Calibration, run: Run) -> str | None:
     if calls[0] < solver.first_sigma and (setting.mask or setting.continues):
         return "the calibration is for a run from pure noise, with no mask"
     return None
-
-
-def _find(run: Run) -> Found | None:
-    return find(run.host.cache, run.setting, lambda found: not _misfit(found, run))
 
 
 def _stretched(calibration: Calibration, run: Run) -> Solver:
@@ -260,10 +253,6 @@ def _task(run: Run) -> Task:
         windows=run.needed_windows,
         prompts=run.options.prompts,
     )
-
-
-def _refusal_key(run: Run) -> str:
-    return canonical_json([str(run.host.cache.folder), run.setting.key.as_json()])
 
 
 def _cause(error: Exception) -> str:

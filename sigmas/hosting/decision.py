@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 from ..calibrating.calibration import Calibration
-from ..learning.check import MOST_DRIFT, Motion, drift
+from ..calibrating.check import MOST_DRIFT, Motion, drift
+from ..learning.soundness import UNSOUND, lands_near
 from ..solvers.fitted import Solver
 from ..solvers.loop import Callback, ExtraArgs, Model
 from ..store.choosing import note_drift
@@ -69,13 +71,15 @@ class Decision:
             if callback is not None:
                 callback(step)
 
-        with Watch(self.run) as watch:
+        with Watch(self.run.network) as watch:
             x = self.solver.run(
                 model, x, extra_args, after_call, disable, mask=latent.covering_mask
             )
         if watch.saw_a_cache:
-            following = " The next one uses the free pair." if self.is_stored else ""
-            self.run.host.tell(f"This image may be off, because {STEP_CACHE}.{following}", True)
+            advice = "Remove that step cache, or choose another sampler."
+            self.run.host.tell(f"This image may be off, because {STEP_CACHE}. {advice}", True)
+        elif not _is_sound(self.solver):
+            self.run.host.tell(UNSOUND, True)
         elif drift(motion.curve, calibration.motion) > MOST_DRIFT:
             self._report_drift(calibration)
         return x
@@ -87,3 +91,8 @@ class Decision:
             run.host.tell(f"{_DRIFT} This setting gets its own calibration next time.", True)
         else:
             tell_once(run, f"{_DRIFT} If the model has changed, calibrate again.")
+
+
+def _is_sound(solver: Solver) -> bool:
+    sample = partial(solver.run, disable=True)
+    return lands_near(sample, solver.first_sigma, solver.last_sigma, solver.flow)

@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 from ..calibrating.calibration import Calibration
+from ..checks import one_line
 from ..store.carried import MOST_PLANS, Carried, carried_from_text, carried_record, carried_to_text
 from ..store.key import Key
 from ..store.nearness import changes, has_own_loras
@@ -16,16 +17,17 @@ from .run import Run
 _read = lru_cache(2 * MOST_PLANS)(carried_from_text)
 
 
-def save_plan(run: Run, learnt: Any, pace: str = "") -> None:
-    _save(run, run.setting.key, learnt, pace)
+def save_plan(run: Run, learnt: Any, speed: str = "") -> None:
+    """Records what ran, under the run's own key. None says that nothing learnt was used."""
+    _save(run, run.setting.key, learnt, speed)
 
 
-def save_rule(run: Run, pace: str) -> None:
+def save_rule(run: Run, speed: str) -> None:
     """Records that Speed Up planned on the surrogate, and by which version of its rule."""
-    _save(run, None, None, pace)
+    _save(run, None, None, speed)
 
 
-def _save(run: Run, key: Key | None, learnt: Any, pace: str) -> None:
+def _save(run: Run, key: Key | None, learnt: Any, speed: str) -> None:
     plans = run.host.image_plans
     plan = Carried(
         key=key,
@@ -33,7 +35,7 @@ def _save(run: Run, key: Key | None, learnt: Any, pace: str) -> None:
         place=plans.place,
         turn=plans.turn,
         seeds=plans.seeds,
-        pace=pace,
+        speed=speed,
     )
     plans.save(_standing(plan, plans.saved) or carried_to_text(plan))
 
@@ -56,12 +58,9 @@ def _content(plan: Carried) -> object:
 
 
 def find_plan(
-    run: Run, pace: str = "", misfit: Callable[[Any], str | None] = lambda _: None
+    run: Run, speed: str = "", misfit: Callable[[Any], str | None] = lambda _: None
 ) -> tuple[Carried | None, str]:
-    """The plan that serves this run, or else a sentence on any that was meant for it.
-
-    `misfit` says why what was learnt cannot run here, although its key is near.
-    """
+    """Returns the plan that serves this run, or else why one that was meant for it does not."""
     plans, fitting, cause = run.host.image_plans, [], ""
     for text in plans.brought[:MOST_PLANS]:
         try:
@@ -69,14 +68,14 @@ def find_plan(
         except ValueError as error:
             cause = cause or str(error)
             continue
-        is_calibration = isinstance(plan.learnt, Calibration) if plan.learnt else not plan.pace
+        is_calibration = isinstance(plan.learnt, Calibration) if plan.learnt else not plan.speed
         # That an image used nothing learnt holds for that very image only.
         is_that_image = _has_the_seed(plan, run) and not plans.is_edited
-        if is_calibration == bool(pace) or not (plan.learnt or is_that_image):
+        if is_calibration == bool(speed) or not (plan.learnt or is_that_image):
             continue
-        if plan.key is None and (plan.place, plan.pace) != (plans.place, pace):
+        if plan.key is None and (plan.place, plan.speed) != (plans.place, speed):
             continue
-        if not (changed := _changes(plan, run, pace)):
+        if not (changed := _changes(plan, run, speed)):
             fitting.append(plan)
         elif plan.place == plans.place:
             cause = " and ".join(changed)
@@ -91,18 +90,20 @@ def find_plan(
         best = max(fitting, key=likeness)
         if not (cause := (best.learnt and misfit(best.learnt)) or ""):
             return best, ""
-    return None, f"The image's plan was passed over: {cause[:200]}." if cause else ""
+    return None, one_line(cause, 200)
 
 
 def _has_the_seed(plan: Carried, run: Run) -> bool:
     return bool({*plan.seeds} & {*run.host.image_plans.seeds})
 
 
-def _changes(plan: Carried, run: Run, pace: str) -> list[str]:
+def _changes(plan: Carried, run: Run, speed: str) -> list[str]:
     if plan.key is None:
         return []
+    if run.why_no_key:
+        return [run.why_no_key]
     if changed := changes(plan.key, run.setting):
         return changed
     # Its motion is not judged here, so it is not lent to other LoRAs.
     changed += [] if has_own_loras(plan.key, run.setting.key) else ["the LoRAs changed"]
-    return changed + ([] if plan.pace == pace else ["the speed changed"])
+    return changed + ([] if plan.speed == speed else ["the speed changed"])

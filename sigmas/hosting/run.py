@@ -15,6 +15,7 @@ from ..noise.noise_schedule import NoiseSchedule
 from ..speeding.outcome import Outcome
 from ..steps.windows import Window, Windows
 from ..store.cache import Cache
+from ..store.key import CALIBRATION, SPEED_UP, Key
 from ..store.setting import Identity, Setting
 
 
@@ -65,6 +66,10 @@ class RunOptions:
     # The free pair keeps the host's sigmas, as the user has set limits on them.
     keeps_sigmas: bool = False
 
+    @property
+    def kind(self) -> str:
+        return SPEED_UP if self.sampler else CALIBRATION
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Run:
@@ -82,12 +87,21 @@ class Run:
     windows: Sequence[Window] = ()
     # Watched for step caches.
     network: torch.nn.Module | None = None
-    # Why nothing can be learnt or used here, to follow "because".
+    # Why no fitted solver can follow this run, in words that follow "because".
     obstacle: str | None = None
 
     @cached_property
     def identity(self) -> Identity:
         return self.identify()
+
+    @cached_property
+    def why_no_key(self) -> str | None:
+        """Says why nothing can be stored or found for this run, if its model cannot be read."""
+        try:
+            Key.parse(self.setting.key.as_json())
+        except (ValueError, TypeError, AttributeError, LookupError) as error:
+            return f"this model is not of a known kind ({error})"
+        return None
 
     @cached_property
     def levels(self) -> Floats:

@@ -3,25 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
+from ..legacy.lessons import with_lessons
 from ..legacy.serving import Format3Job
 from ..speeding.job import Job, Result, nothing_learnt, ordinary
 from ..speeding.learnt import Learnt
 from ..speeding.options import LEARN, OFF, SpeedUpOptions
+from ..speeding.outcome import Source
 from ..speeding.plan import Plan
 from ..speeding.sampling import Sampling
+from ..store.catalogue import stored_entry
 from ..store.choosing import Found, find, store
 from ..store.key import SPEED_UP
 from ..store.nearness import has_own_loras
-from .image_plans import find_plan, save_plan, save_rule
+from ..store.paths import runs_folder
+from .image_plans import save_plan, save_rule
+from .policy import Choice, choose
 from .run import Run
 from .step_caches import STEP_CACHE, Watch
-
-# What describing a model or guider of an unknown kind may raise.
-_UNKNOWN_KIND = ValueError, TypeError, AttributeError, LookupError
 
 
 def sped_up(options: SpeedUpOptions, run: Run, sampling: Sampling) -> Tensor:
@@ -29,7 +32,7 @@ def sped_up(options: SpeedUpOptions, run: Run, sampling: Sampling) -> Tensor:
     if options.speed == OFF:
         result, outcome = ordinary(sampling, notes=("Speed Up is off.",))
     else:
-        with Watch(run) as watch:
+        with Watch(run.network) as watch:
             result, outcome = _sample(options, run, sampling, watch)
     run.host.report(outcome)
     return result
@@ -63,56 +66,53 @@ def _sample(options: SpeedUpOptions, run: Run, sampling: Sampling, watch: Watch)
 
 
 def _speed_up(options: SpeedUpOptions, run: Run, job: Job) -> Result:
-    """The image's plan comes first, then what was learnt here, and then the surrogate."""
-    earlier = Format3Job(job, run.obstacle)
+    earlier, speed = Format3Job(job, run.obstacle), str(options)
 
-    def misfit(plan: Any) -> str | None:
-        if not isinstance(plan, Plan):
-            return earlier.misfit(plan)
-        return None if job.can_follow(plan) else "its weights do not fit this sampler"
+    def misfit(learnt: Any) -> str | None:
+        if isinstance(learnt, Plan):
+            return None if job.can_follow(learnt) else "its weights do not fit this sampler"
+        if isinstance(learnt, Learnt):
+            return None if learnt.fits(job.sampler) else "it is for another sampler"
+        return earlier.misfit(learnt)
 
-    carried, passed_over = find_plan(run, str(options), misfit)
-    found = None if carried and carried.key else _find(run, job, earlier)
-    learnt = carried.learnt if carried else found and found.entry.learnt
-    if (carried and not carried.key) or not (carried or found):
-        save_rule(run, str(options))
-        # Where nothing is learnt, the image's rule gives just what any render gets.
-        result, outcome = job.follow(job.plan(options), options, "image" if found else "surrogate")
-    elif isinstance(learnt, Plan | Learnt):
+    choice = choose(run, misfit, speed)
+    if choice.found and choice.found.has_drifted:
+        choice = replace(choice, found=None)
+    learnt, source = choice.learnt, _source(choice, run)
+    if isinstance(learnt, Plan | Learnt):
         plan = learnt if isinstance(learnt, Plan) else job.plan(options, learnt)
-        save_plan(run, plan, str(options))
-        result, outcome = job.follow(plan, options, "image" if carried else "learnt")
+        save_plan(run, plan, speed)
+        result, outcome = job.follow(plan, options, source)
+    elif choice.found or (choice.carried and choice.carried.key):
+        save = partial(save_plan, run, speed=speed)
+        result, outcome = earlier.follow(learnt, options, source, save)
     else:
-        shortcut = learnt if carried else earlier.plan(learnt, options)
-        save_plan(run, shortcut, str(options))
-        result, outcome = earlier.follow(shortcut, "image" if carried else "learnt")
-    return result, replace(outcome, notes=(*outcome.notes, *[passed_over] * bool(passed_over)))
+        save_rule(run, speed)
+        result, outcome = job.follow(job.plan(options), options, source)
+    return result, replace(outcome, notes=(*outcome.notes, *choice.remarks))
 
 
-def _find(run: Run, job: Job, earlier: Format3Job) -> Found | None:
-    """With no speed-up stored, it needs no key, and so reads none of the model's weights."""
-    if not run.host.cache.holds(SPEED_UP) or _why_no_key(run):
-        return None
-
-    def usable(learnt: Any) -> bool:
-        return (
-            learnt.fits(job.sampler) if isinstance(learnt, Learnt) else not earlier.misfit(learnt)
-        )
-
-    found = find(run.host.cache, run.setting, usable)
-    return None if found and found.has_drifted else found
+def _source(choice: Choice, run: Run) -> Source:
+    """Where nothing is stored, an image that records only the rule gives what any render gets."""
+    if choice.carried and (choice.carried.key or run.host.cache.holds(SPEED_UP)):
+        return "image"
+    return "learnt" if choice.found else "surrogate"
 
 
 def _learn(run: Run, job: Job) -> Result:
+    """Makes the ordinary render, and adds what it taught to what serves this setting."""
     result, outcome, learnt = job.learn()
     if learnt is None:
         return result, outcome
-    if cause := _why_no_key(run):
-        return result, nothing_learnt(outcome.calls, cause)
+    if run.why_no_key:
+        return result, nothing_learnt(outcome.calls, run.why_no_key)
     cache, setting = run.host.cache, run.setting
-    found = find(cache, setting)
+    # The file of this very setting is about to be replaced, so what it holds comes first.
+    own = stored_entry(cache, SPEED_UP, setting.key.as_json())
+    found = Found(entry=own) if own else find(cache, setting)
     if found and _can_pool(found, run, job):
         learnt = found.entry.learnt + learnt
+    learnt = with_lessons(learnt, runs_folder(cache), setting)
     store(cache, setting, learnt, found)
     renders = "this render" if learnt.renders == 1 else f"{learnt.renders} renders"
     return result, replace(outcome, notes=(f"Learnt from {renders}.", *outcome.notes))
@@ -123,11 +123,3 @@ def _can_pool(found: Found, run: Run, job: Job) -> bool:
     is_alike = isinstance(entry.learnt, Learnt) and entry.learnt.fits(job.sampler)
     has_own = entry.key is not None and has_own_loras(entry.key, run.setting.key)
     return is_alike and has_own and not found.is_to_be_replaced
-
-
-def _why_no_key(run: Run) -> str | None:
-    try:
-        _ = run.setting.key
-    except _UNKNOWN_KIND as error:
-        return f"this model is not of a known kind ({error})"
-    return None

@@ -15,9 +15,8 @@ _told: set[str] = set()
 
 def tell_once(run: Run, warning: str) -> None:
     """Once for each model and cause while the process lives, however many images follow."""
-    topic = canonical_json(
-        [str(run.host.cache.folder), run.identity.checkpoint, run.identity.add_ons, warning]
-    )
+    model = () if run.why_no_key else (run.identity.checkpoint, run.identity.add_ons)
+    topic = canonical_json([str(run.host.cache.folder), *model, warning])
     if topic not in _told:
         _told.add(topic)
         run.host.tell(warning, True)

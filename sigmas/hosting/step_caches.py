@@ -6,9 +6,6 @@ import math
 
 import torch
 
-from ..store.records import canonical_json
-from .run import Run
-
 STEP_CACHE = "a patch answers some model calls from earlier ones"
 _WATCHED_LAYERS = 64
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
@@ -17,26 +14,19 @@ _LEAST_SHARE = 0.6
 # A run's first call may also work out, for all the others, what depends on the prompt alone.
 _LEAST_SHARE_OF_FIRST = 0.25
 
-# The graphs in which one has acted while this process has lived.
-_seen: set[str] = set()
-
-
-def has_step_cache(run: Run) -> bool:
-    return _graph(run) in _seen
-
 
 class Watch:
     """A run under a cache is not the image that the user wants, so nothing may be fitted to it."""
 
-    def __init__(self, run: Run) -> None:
-        self.run, self.saw_a_cache = run, False
+    def __init__(self, network: torch.nn.Module | None) -> None:
+        self.network, self.saw_a_cache = network, False
         self._ran: set[torch.nn.Module] = set()
         # The layers of each earlier call, and the least share of them that another call runs.
         self._earlier: set[tuple[frozenset[torch.nn.Module], float]] = set()
         self.is_first_call = True
 
     def __enter__(self) -> Watch:
-        modules = () if self.run.network is None else self.run.network.modules()
+        modules = () if self.network is None else self.network.modules()
         layers = [each for each in modules if each._parameters or "weight" in vars(each)]
         layers = [each for each in layers if not isinstance(each, torch.jit.ScriptModule)]
         # An irrational stride does not land on the same layer of every block.
@@ -58,13 +48,6 @@ class Watch:
         pairs = (pair for other in self._earlier for pair in [(this, other), (other, this)])
         if any(few < many and len(few) < share * len(many) for (few, _), (many, share) in pairs):
             self.saw_a_cache = True
-            _seen.add(_graph(self.run))
 
     def _note(self, layer: torch.nn.Module, _: object) -> None:
         self._ran.add(layer)
-
-
-def _graph(run: Run) -> str:
-    return canonical_json(
-        [str(run.host.cache.folder), run.identity.checkpoint, run.identity.add_ons]
-    )

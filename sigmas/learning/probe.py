@@ -12,6 +12,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..checks import Floats
+
 Spectrum = NDArray[np.float32]
 Shape = tuple[int, ...]
 
@@ -144,3 +146,12 @@ class _Grid:
             shares = turn * _PLASTIC_RATIO % 1
             place = np.array([c[int(s * len(c))] for c, s in zip(choices, shares, strict=True)])
         return self.places[place] + torch.from_numpy(plane * self.plane)[:, None, None]
+
+
+def nothing_to_sample(sigmas: Floats, latent: Latent) -> str | None:
+    """Says why a run would leave its latent as it is, in words that follow "because"."""
+    if len(sigmas) < 2 or sigmas[0] <= sigmas[-1]:
+        return "the sigmas do not fall"
+    if latent.mask is not None and not latent.mask.any():
+        return "the mask covers the whole latent"
+    return None

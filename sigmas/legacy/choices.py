@@ -66,7 +66,7 @@ class _Note:
     served: object
 
 
-def _read_note(record: Record) -> _Note:
+def _read_note(_: object, record: Record) -> _Note:
     if (key := converted_key(record.key)) is None:
         raise ValueError("it is not of format 2")
     asked, can_split = record.key.get("asked"), record.key.get("can_split")

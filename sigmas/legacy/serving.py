@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..learning.snapshot import RandomState, restoring
+from ..learning.soundness import UNSOUND
 from ..solvers.stand_in import StandIn
 from ..speeding.answering import Network
 from ..speeding.job import Job, Result, ordinary
@@ -37,13 +38,17 @@ class Format3Job:
             return "this sampler keeps its state, which a plan of an earlier release would spoil"
         return self.obstacle
 
-    def plan(self, learnt: Any, options: SpeedUpOptions) -> Format3SpeedUp | None:
-        return learnt.plan_for(options.speed, options.calls)
-
-    def follow(self, plan: Any, source: Source) -> Result:
-        """With no plan, format 3 made every call."""
+    def follow(
+        self,
+        learnt: Format3SpeedUp | None,
+        options: SpeedUpOptions,
+        source: Source,
+        save: Callable[[Format3SpeedUp | None], object],
+    ) -> Result:
+        """Makes the render that format 3 made. `save` gets its plan, or None for every call."""
         sampling = self.job.sampling
-        if plan is None or not plan.rungs:
+        save(plan := learnt.plan_for(options.speed, options.calls) if learnt else None)
+        if plan is None:
             whose = "the image's plan" if source == "image" else "the stored plan"
             return ordinary(sampling, reason=f"{whose} makes every call")
         began = sampling.snapshot(), RandomState(sampling.x.device)
@@ -55,9 +60,13 @@ class Format3Job:
             result, outcome = ordinary(sampling)
             cause = "this run makes other calls than the plan of an earlier release expects"
             return result, replace(outcome, warnings=(f"Unchanged, because {cause}.",))
-        notes = (_NO_ESTIMATE,)
+        is_sound = plan.is_sound(self.job.sampler.sigmas.tolist(), self.job.flow)
         return result, Outcome(
-            ordinary_calls=plan.calls, real=plan.kept, source=source, notes=notes
+            ordinary_calls=plan.calls,
+            real=plan.kept,
+            source=source,
+            notes=(_NO_ESTIMATE,),
+            warnings=() if is_sound else (UNSOUND,),
         )
 
     def _along(self, plan: Format3SpeedUp) -> Tensor:

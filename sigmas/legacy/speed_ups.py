@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from torch import Tensor
 
 from ..calibrating.report import counted
 from ..checks import check_integer, check_number
+from ..learning.soundness import lands_near
 from ..solvers.loop import Callback, Model
 from ..store.calibration_records import MAX_WEIGHT
 from ..store.key import SPEED_UP, StoredKey
@@ -46,8 +49,8 @@ class Rung:
 class Format3SpeedUp:
     """Shortcuts for a sampler that makes `calls` calls, the one with the fewest first.
 
-    `plan_for` narrows it to one shortcut, which is also what an image carries. `kept`, `error`
-    and `sample` are about that one.
+    `plan_for` narrows it to one shortcut, which is also what an image carries. `kept`,
+    `is_sound` and `sample` are about that one.
     """
 
     calls: int
@@ -68,13 +71,20 @@ class Format3SpeedUp:
         return self.rungs[0].shortcut.kept
 
     @property
-    def error(self) -> float:
-        return self.rungs[0].error
-
-    @property
     def gain(self) -> str:
         plan = self.plan_for("balanced")
         return f"Speed Up in {counted(len(plan.kept) if plan else self.calls, 'call')}"
+
+    def is_sound(self, sigmas: list[float], flow: bool) -> bool:
+        """Whether the plan works on a Gaussian model. `sigmas` are each call's, and the end."""
+
+        def euler(model: Model, x: Tensor, _: object) -> Tensor:
+            for sigma, following in pairwise(sigmas):
+                x = model(x, x.new_tensor([sigma])).lerp(x, following / sigma)
+            return x
+
+        sample = partial(self.sample, euler, last_sigma=sigmas[-1], flow=flow)
+        return min(sigmas[:-1]) > 0 and lands_near(sample, sigmas[0], sigmas[-1], flow)
 
     def sample(
         self,

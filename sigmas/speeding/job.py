@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..checks import Floats, is_out_of_memory
-from ..learning.probe import Latent, Spectrum
+from ..learning.probe import Latent, Spectrum, nothing_to_sample
 from ..learning.snapshot import RandomState, restoring
 from ..solvers.stand_in import StandIn
 from ..steps.windows import Window
@@ -62,10 +62,8 @@ class Job:
 
     def obstacle(self) -> str | None:
         """Says why this run cannot be followed, before it starts."""
-        if len(self.sigmas) < 2 or self.sigmas[0] <= self.sigmas[-1]:
-            return "the sigmas do not fall"
-        if self.latent.mask is not None and not self.latent.mask.any():
-            return "the mask covers the whole latent"
+        if cause := nothing_to_sample(self.sigmas, self.latent):
+            return cause
         try:
             _ = self.sampler
         except UnreadableError as error:

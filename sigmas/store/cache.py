@@ -114,8 +114,8 @@ class Cache:
         """Returns every record of this kind that can be read. Nothing on disk is changed."""
         return self.parsed(kind, _unchanged)
 
-    def parsed(self, kind: str, parse: Callable[[Record], Value]) -> dict[Path, Value]:
-        """Returns what `parse` makes of each record, without those that raise a ValueError.
+    def parsed(self, kind: str, parse: Callable[[Path, Record], Value]) -> dict[Path, Value]:
+        """Returns what `parse` makes of each file and its record, unless it raises a ValueError.
 
         A file is read again only when it has changed, so `parse` must be a pure function.
         """
@@ -128,11 +128,11 @@ class Cache:
                 if known is None or known[0] != marks:
                     path, value = self.folder / file.name, None
                     with suppress(ValueError):
-                        value = parse(read_record(path, self.most_bytes))
+                        value = parse(path, read_record(path, self.most_bytes))
                     known = marks, path, value
                 listing[file.name] = known
         _listings[self, kind, parse] = listing
-        found = {path: parse(record) for path, record in self._in_memory(kind).items()}
+        found = {path: parse(path, record) for path, record in self._in_memory(kind).items()}
         return found | {path: value for _, path, value in listing.values() if value is not None}
 
     def clear_abandoned(self) -> None:
@@ -193,7 +193,7 @@ def _name_pattern(kind: str) -> re.Pattern[str]:
     return re.compile(rf"{re.escape(kind)}-[0-9a-f]{{24}}.*\.safetensors")
 
 
-def _unchanged(record: Record) -> Record:
+def _unchanged(_: Path, record: Record) -> Record:
     return record
 
 

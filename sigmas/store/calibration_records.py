@@ -9,7 +9,7 @@ import numpy as np
 from ..calibrating.calibration import Calibration
 from ..calibrating.effort import MAX_CALIBRATED_STEPS
 from ..calibrating.report import Report
-from ..checks import check_integer, check_number, sigma_ceiling
+from ..checks import check_integer, check_number, one_line, sigma_ceiling
 from ..solvers.forecasts import FORECAST_TERMS, Forecasts
 from ..solvers.plans import Step
 from .key import CALIBRATION
@@ -103,5 +103,7 @@ def _checked_report(report: Report) -> Report:
         check_integer("a count of passes", passes, 0, 10**9)
     check_number("its time", report.seconds, 0, 1e9)
     for name in (*report.errors.keys(), report.baseline, report.winner):
+        if name != one_line(name):
+            raise ValueError("a name in its report is not plain text")
         check_number("an error in its report", report.errors[name], 0, 1e300)
     return report

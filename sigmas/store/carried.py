@@ -16,7 +16,8 @@ import numpy as np
 
 from ..speeding.plan import Plan
 from ..speeding.planning import RULE
-from .key import Key
+from ..text.pasted_record import TEXT_PREFIX
+from .key import SPEED_UP, Key
 from .records import FORMAT_VERSION, Record, canonical_json
 from .sharing import learnt_from_record, to_record
 from .speed_up_records import PLAN, check_rule, plan_from, plan_record
@@ -45,7 +46,7 @@ _COMMON_WORDS = (
 class Carried:
     """`learnt` is a calibration or Speed Up's plan as it ran, or None if nothing learnt was used.
 
-    `key` is the run's own, and `pace` what Speed Up was asked for. A render that Speed Up planned
+    `key` is the run's own, and `speed` what Speed Up was asked for. A render that Speed Up planned
     on the surrogate needs no key, and records only the version of its rule.
     """
 
@@ -53,7 +54,7 @@ class Carried:
     learnt: Any
     place: str
     seeds: tuple[int, ...]
-    pace: str = ""
+    speed: str = ""
     turn: int = 0
 
 
@@ -71,7 +72,7 @@ def carried_record(carried: Carried) -> Record:
 
 def carried_to_text(carried: Carried) -> str:
     record = carried_record(carried)
-    label = {name: getattr(carried, name) for name in ("place", "seeds", "pace")}
+    label: dict[str, Any] = {"place": carried.place, "seeds": carried.seeds, "pace": carried.speed}
     label |= {"turn": carried.turn} if carried.turn else {}
     return record_to_text(replace(record, details={**record.details, "carried": label}))
 
@@ -79,6 +80,11 @@ def carried_to_text(carried: Carried) -> str:
 def carried_from_text(text: object) -> Carried:
     if not isinstance(text, str) or len(text) > MOST_CHARACTERS:
         raise ValueError("it is not a plan, or is too long for one")
+    if text.startswith(TEXT_PREFIX):
+        raise ValueError(
+            "it is the text of an exported file, which is for `optimized-sigmas import` or the "
+            "node Calibration from Text"
+        )
     if not text.startswith(_PREFIXES):
         version = text.partition(".")[0]
         is_newer = version.isdecimal() and len(version) < 4 and int(version) > FORMAT_VERSION
@@ -91,7 +97,7 @@ def carried_from_text(text: object) -> Carried:
             learnt=_learnt_in(record),
             place=str(label["place"]),
             seeds=tuple(map(int, label["seeds"])),
-            pace=str(label["pace"]),
+            speed=str(label["pace"]),
             turn=int(label.get("turn", 0)),
         )
     except (KeyError, TypeError, OverflowError) as error:
@@ -99,15 +105,13 @@ def carried_from_text(text: object) -> Carried:
 
 
 def _learnt_in(record: Record) -> Any:
+    if record.kind == SPEED_UP and record.version >= 4:
+        raise ValueError("it holds what was learnt, and no plan")
     if record.kind == PLAN:
         return plan_from(record)
     if record.kind == _RULE:
         check_rule(record.details["rule"])
-    return (
-        None
-        if record.kind in (_ORDINARY, _RULE)
-        else learnt_from_record(replace(record, version=3))
-    )
+    return None if record.kind in (_ORDINARY, _RULE) else learnt_from_record(record)
 
 
 def record_to_text(record: Record) -> str:

@@ -5,16 +5,18 @@ from __future__ import annotations
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from ..calibrating.calibration import Calibration
 from ..calibrating.report import counted
+from ..checks import one_line
 from ..legacy.keys import names_a_model, stated_guidance, stated_traits
 from .cache import Cache
 from .key import CALIBRATION, SPEED_UP, Key, StoredKey
 from .records import Record
-from .sharing import Learnt, learnt_from_record, read_key, to_record
+from .sharing import Storable, learnt_from_record, read_key, to_record
 
 KINDS = CALIBRATION, SPEED_UP
 
@@ -35,23 +37,23 @@ class Entry:
     def steps(self) -> int:
         return self.learnt.report.steps if self.kind == CALIBRATION else self.learnt.calls
 
-    @property
+    @cached_property
     def id(self) -> str:
         return self.path.stem.removeprefix(f"{self.kind}-")[:10]
 
-    @property
+    @cached_property
     def model(self) -> str:
         """Plain text from a file, on one line. Whatever shows it must still escape it."""
         return one_line(self.learnt.about.get("model") or "unnamed model")
 
-    @property
+    @cached_property
     def made(self) -> float:
         """Seconds since 1970. For a file that does not say, it is the file's own time."""
         with suppress(OSError):
             return self.learnt.about.get("made") or self.path.stat().st_mtime
         return 0.0
 
-    @property
+    @cached_property
     def date(self) -> str:
         return time.strftime("%Y-%m-%d %H:%M", time.localtime(self.made))
 
@@ -60,12 +62,12 @@ class Entry:
         """Whether a node made it, and not a dropdown."""
         return bool(self.learnt.about.get("asked"))
 
-    @property
+    @cached_property
     def guidance(self) -> str:
         scales = self.key.guidance if self.key else stated_guidance(self.learnt.key)
         return ", ".join(f"{scale:g}" for scale in scales.values()) or "unknown"
 
-    @property
+    @cached_property
     def gain(self) -> str:
         if self.kind == SPEED_UP:
             return self.learnt.gain
@@ -75,11 +77,14 @@ class Entry:
     @property
     def notes(self) -> str:
         """What else tells it from its neighbours."""
-        notes = _traits(self.key) if self.key else stated_traits(self.learnt.key)
+        return f"{self._traits}, to be done again" if self.is_to_be_redone else self._traits
+
+    @cached_property
+    def _traits(self) -> str:
+        traits = _traits_of(self.key) if self.key else stated_traits(self.learnt.key)
         if ends := self.learnt if self.kind == CALIBRATION else self.key:
-            notes += [f"sigma {ends.first_sigma:.3g} to {ends.last_sigma:.3g}"]
-        notes += ["to be done again"] if self.is_to_be_redone else []
-        return one_line(", ".join(notes), 200)
+            traits += [f"sigma {ends.first_sigma:.3g} to {ends.last_sigma:.3g}"]
+        return one_line(", ".join(traits), 200)
 
     @property
     def is_to_be_redone(self) -> bool:
@@ -87,7 +92,7 @@ class Entry:
             return self.redo_mark.exists()
         return False
 
-    @property
+    @cached_property
     def redo_mark(self) -> Path:
         return self.path.with_suffix(".redo")
 
@@ -96,16 +101,11 @@ class Entry:
         return f"{self.model}, {steps}, guidance {self.guidance}, {self.date}, {self.gain}"
 
 
-def _traits(key: Key) -> list[str]:
+def _traits_of(key: Key) -> list[str]:
     add_ons = sorted({f"with {each.partition(':')[0]}" for each in key.add_ons})
     traits = [key.sampler.partition(" ")[0], "×".join(map(str, key.shape))]
     traits += ["with LoRAs" if key.loras else "", *add_ons, "masked" if key.mask else ""]
     return [each for each in [*traits, key.effort] if each not in ("", "default")]
-
-
-def _read(record: Record) -> tuple[Learnt, Key | None]:
-    """Checks a record, and returns what its `Entry` holds beside the path."""
-    return learnt_from_record(record), read_key(record.key)
 
 
 def stored_entry(cache: Cache, kind: str, key: StoredKey) -> Entry | None:
@@ -116,9 +116,16 @@ def stored_entry(cache: Cache, kind: str, key: StoredKey) -> Entry | None:
 
 def list_stored(cache: Cache, *kinds: str) -> list[Entry]:
     """Lists these kinds, or both, the oldest first. Nothing on disk is changed."""
-    found = (item for kind in kinds or KINDS for item in cache.parsed(kind, _read).items())
-    entries = (Entry(path, *content) for path, content in found)
-    return sorted(entries, key=lambda entry: (entry.made, entry.path.name))
+    entries = (entry for kind in kinds or KINDS for entry in cache.parsed(kind, _entry).values())
+    return sorted(entries, key=lambda entry: (entry.made, entry.id))
+
+
+def _read(record: Record) -> tuple[Storable, Key | None]:
+    return learnt_from_record(record), read_key(record.key)
+
+
+def _entry(path: Path, record: Record) -> Entry:
+    return Entry(path, *_read(record))
 
 
 def entry_with_id(cache: Cache, id: str) -> Entry:
@@ -132,7 +139,7 @@ def entry_with_id(cache: Cache, id: str) -> Entry:
     return matches[0]
 
 
-def import_learnt(cache: Cache, learnt: Learnt) -> Entry | None:
+def import_learnt(cache: Cache, learnt: Storable) -> Entry | None:
     """Returns the new entry, or None if the cache has one for that setting, which it keeps."""
     record = to_record(learnt)
     if read_key(record.key) is None and not names_a_model(record.key):
@@ -168,8 +175,3 @@ def redo_stored(cache: Cache, id: str) -> Entry:
 def discard(cache: Cache, entry: Entry) -> None:
     cache.remove(entry.path)
     entry.redo_mark.unlink(missing_ok=True)
-
-
-def one_line(text: object, most: int = 80) -> str:
-    """Makes a stranger's text safe to print: it has no line break and no lone surrogate."""
-    return "".join(letter if letter.isprintable() else " " for letter in str(text)[:most])

@@ -12,8 +12,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from ..legacy.choices import earlier_choices
 from ..legacy.keys import format_1_changes
 from .cache import Cache
@@ -21,7 +19,7 @@ from .catalogue import Entry, discard, list_stored, stored_entry
 from .key import CALIBRATION, StoredKey
 from .nearness import changes, has_own_loras
 from .ranking import best_of
-from .records import Record
+from .records import Record, note_record
 from .setting import Setting
 from .sharing import learnt_from_record, read_key, to_record
 
@@ -111,8 +109,7 @@ def _note_key(setting: Setting) -> StoredKey:
 
 def _note(cache: Cache, setting: Setting, served: StoredKey, has_drifted: bool = False) -> None:
     details = {"served": served, "has_drifted": has_drifted}
-    # safetensors 0.4.2 writes a broken header if there is no tensor.
-    record = Record(_NOTE, _note_key(setting), {"unused": np.zeros(1)}, details, version=3)
+    record = note_record(_NOTE, _note_key(setting), details)
     _notes(cache).write(record, replace=True, quiet=True)
 
 

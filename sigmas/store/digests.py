@@ -11,6 +11,7 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 _WHOLE_TENSOR_VALUES = 4096
 _SAMPLES_PER_AXIS = 6
@@ -20,6 +21,7 @@ _PLAIN = (Tensor, torch.nn.Parameter)
 
 _remembered: OrderedDict[Hashable, tuple[list[weakref.ref[Tensor]], tuple[str, ...]]]
 _remembered = OrderedDict()
+_first_digests = WeakIdKeyDictionary()
 _lock = threading.Lock()
 
 
@@ -28,7 +30,7 @@ def hash_of(*pieces: object) -> str:
 
 
 def tensor_digests(tensors: Sequence[Tensor]) -> tuple[str, ...]:
-    """One digest for each, whatever its device, dtype and layout.
+    """Returns one digest for each tensor, whatever its device, dtype and layout.
 
     The answer is reused for the same objects, after a glance at their values: weights that were
     made in inference mode have no version counter to show a change in place.
@@ -44,6 +46,18 @@ def tensor_digests(tensors: Sequence[Tensor]) -> tuple[str, ...]:
         if len(_remembered) > _REMEMBERED_LISTS:
             _remembered.popitem(last=False)
     return digests
+
+
+def digests_read_once(tensors: Sequence[Tensor]) -> tuple[str, ...]:
+    """Returns the same digests, but reads a tensor's values only when it first meets the tensor.
+
+    A memory-mapped checkpoint then stays on disk, and a change in place goes unseen.
+    """
+    with _lock:
+        unread = [tensor for tensor in tensors if tensor not in _first_digests]
+        for tensor, digest in zip(unread, read_digests(unread), strict=True):
+            _first_digests[tensor] = digest
+        return tuple(_first_digests[tensor] for tensor in tensors)
 
 
 def read_digests(tensors: Sequence[Tensor]) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from ..checks import one_line
 from ..noise.noise_schedule import to_lambda
 from ..steps.moving import BRIDGED
 from .key import Key
@@ -49,7 +50,7 @@ def guidance_changes(old: Mapping[str, float], new: Mapping[str, float]) -> list
     """Guidance 1 stands alone, since a model moves quite otherwise with no guidance."""
     pairs = {name: (old.get(name), new.get(name)) for name in sorted({*old, *new})}
     return [
-        _moved("cfg" if name == "cfg" else f"guidance ({name})", *pair)
+        _moved("cfg" if name == "cfg" else f"guidance ({one_line(name)})", *pair)
         for name, pair in pairs.items()
         if not _within(*pair, 1 if 1 in pair else NEAR_GUIDANCE)
     ]

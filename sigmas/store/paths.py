@@ -13,7 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..learning.recording import Trajectory
+from ..calibrating.recording import Trajectory
+from ..legacy import lessons
 from .cache import Cache, file_stem
 from .key import StoredKey
 from .records import Record, read_record, write_record
@@ -21,7 +22,7 @@ from .setting import Setting
 
 MAX_TOTAL_BYTES = 256 << 20
 _MAX_FILE_BYTES = 16 << 20
-_PATH, _LESSON = "path", "lesson"
+_PATH, FAILURE = "path", "failure"
 _MOST_RUNS = 16
 
 
@@ -58,26 +59,28 @@ class StoredPaths:
         return self.setting.key.as_json() | {"steps": None, "effort": None, "run": [self.rows, run]}
 
     def _file(self, run: int) -> Path:
-        return _folder(self.cache).folder / f"{file_stem(_PATH, self._key(run))}.safetensors"
+        return runs_folder(self.cache).folder / f"{file_stem(_PATH, self._key(run))}.safetensors"
 
 
 def clear_paths(cache: Cache) -> int:
+    """Deletes the records of runs, and forgets which calibrations failed."""
+    runs_folder(cache).clear(FAILURE)
     files = _files(cache)
     for file in files:
         file.unlink(missing_ok=True)
     return len(files)
 
 
-def _folder(cache: Cache) -> Cache:
+def runs_folder(cache: Cache) -> Cache:
     return Cache(cache.folder / "paths", _MAX_FILE_BYTES)
 
 
 def _files(cache: Cache) -> list[Path]:
-    return [*_folder(cache).files(_PATH), *_folder(cache).files(_LESSON)]
+    return [*runs_folder(cache).files(_PATH), *runs_folder(cache).files(lessons.KIND)]
 
 
 def _prune(cache: Cache) -> None:
-    _folder(cache).clear_abandoned()
+    runs_folder(cache).clear_abandoned()
     files = {file: file.stat() for file in _files(cache)}
     total = 0
     for file in sorted(files, key=lambda file: -files[file].st_mtime_ns):

@@ -40,6 +40,11 @@ class Record:
     version: int = 1
 
 
+def note_record(kind: str, key: Mapping[str, Any], details: Mapping[str, Any]) -> Record:
+    """Returns a record of plain facts. safetensors 0.4.2 cannot write a file without a tensor."""
+    return Record(kind, key, {"unused": np.zeros(1)}, details, version=3)
+
+
 def canonical_json(value: object) -> str:
     return json.dumps(value, sort_keys=True, separators=(",", ":"), allow_nan=False)
 

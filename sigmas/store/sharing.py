@@ -10,7 +10,7 @@ from ..calibrating.calibration import Calibration
 from ..legacy.calibration_records import in_oldest_format
 from ..legacy.keys import converted_key
 from ..legacy.speed_ups import Format3SpeedUp, format_3_record, format_3_speed_up
-from ..speeding.learnt import Learnt as LearntSpeedUp
+from ..speeding.learnt import Learnt
 from ..text.pasted_record import TEXT_PREFIX, find_record
 from .calibration_records import calibration_record, from_record
 from .key import SPEED_UP, Key, StoredKey
@@ -20,18 +20,18 @@ from .text_files import read_text
 
 MAX_TEXT_LENGTH = 32_768
 
-Learnt = Calibration | LearntSpeedUp | Format3SpeedUp
+Storable = Calibration | Learnt | Format3SpeedUp
 
 
-def to_record(learnt: Learnt) -> Record:
-    if isinstance(learnt, LearntSpeedUp):
+def to_record(learnt: Storable) -> Record:
+    if isinstance(learnt, Learnt):
         return learnt_record(learnt)
     if isinstance(learnt, Format3SpeedUp):
         return format_3_record(learnt)
     return in_oldest_format(calibration_record(learnt))
 
 
-def learnt_from_record(record: Record) -> Learnt:
+def learnt_from_record(record: Record) -> Storable:
     if record.kind != SPEED_UP:
         return from_record(record)
     return learnt_from(record) if record.version >= 4 else format_3_speed_up(record)
@@ -48,7 +48,7 @@ def names_a_checkpoint(stored: StoredKey) -> bool:
     return True
 
 
-def save_calibration(calibration: Learnt, path: str | Path, *, replace: bool = False) -> None:
+def save_calibration(calibration: Storable, path: str | Path, *, replace: bool = False) -> None:
     """Raises FileExistsError, unless `replace`, so that no calibration is lost by accident."""
     write_record(to_record(calibration), Path(path), replace=replace)
 
@@ -60,7 +60,7 @@ def load_calibration(path: str | Path) -> Calibration:
         raise ValueError(f"Cannot load {Path(path).name} as a calibration: {error}.") from error
 
 
-def read_learnt(path: str | Path) -> Learnt:
+def read_learnt(path: str | Path) -> Storable:
     """From a saved file, or from a text file that holds one. A refusal names the file."""
     text = read_text(path)
     is_text = TEXT_PREFIX in text and '"__metadata__"' not in text
@@ -71,7 +71,7 @@ def read_learnt(path: str | Path) -> Learnt:
         raise ValueError(f"Cannot load {Path(path).name} as a calibration: {cause}.") from error
 
 
-def calibration_to_text(calibration: Learnt) -> str:
+def calibration_to_text(calibration: Storable) -> str:
     return TEXT_PREFIX + base64.b64encode(encode(to_record(calibration))).decode()
 
 

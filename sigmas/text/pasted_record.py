@@ -11,6 +11,7 @@ _KEPT = re.compile("[^\\s>\"'`‘’“”\ufeff\u200b-\u200f\u00ad]")
 # A record starts with its header's length in 8 bytes, of which the last 6 are zero.
 _START = re.compile(f"{TEXT_PREFIX}(?=...A{{7}})")
 _BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4})*(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?")
+_IMAGE_PLAN = re.compile(r"\d\.[\w.-]{40,}")
 _CHANGED = "The calibration text is cut short or changed; copy it again."
 
 
@@ -18,6 +19,11 @@ def find_record(text: str) -> bytes:
     places = [match.start() for match in _KEPT.finditer(text)]
     compact = "".join(text[place] for place in places)
     starts = [match.end() for match in _START.finditer(compact)]
+    if TEXT_PREFIX not in compact and _IMAGE_PLAN.fullmatch(compact):
+        raise ValueError(
+            "This is the plan of one image, which serves when that image is opened. A calibration "
+            f"text starts with {TEXT_PREFIX!r}, as the `text` output of Calibrate Sampler does."
+        )
     if TEXT_PREFIX not in compact:
         raise ValueError(
             f"This is not a calibration text, which starts with {TEXT_PREFIX!r}. "

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from support.families import UNET, flux, sd15, tiny_model
-from support.graphs import comfy, cost, extra, pack, with_values
+from support.graphs import comfy, cost, extra, pack, trained, with_values
 from support.patches import (
     ListGuider,
     apg,
@@ -17,6 +17,7 @@ from support.patches import (
     ranged,
     with_control,
 )
+from support.speeding import EULER, sped_up
 
 describe_run = import_module("optimized_sigmas.nodes.description").describe_run
 
@@ -151,6 +152,19 @@ def test_a_weight_changed_in_place_is_seen_in_inference_mode():
         before = key(graph)
         graph.model.model.diffusion_model.input_blocks[1][0].in_layers[2].weight.mul_(1.5)
     assert key(graph)["checkpoint"] != before["checkpoint"]
+
+
+def test_speed_up_reads_no_weight_until_one_is_stored_and_then_each_once(monkeypatch):
+    digests, read = import_module("optimized_sigmas.sigmas.store.digests"), []
+    usual = digests.read_digests
+    monkeypatch.setattr(digests, "read_digests", lambda each: read.extend(each) or usual(each))
+    monkeypatch.delattr(digests, "_glance")
+    graph = trained()
+    sped_up(graph).render(**EULER)
+    assert not read
+    for speed in ("learn", "balanced", "fast"):
+        sped_up(graph, speed).render(**EULER)
+    assert sorted(map(id, read)) == sorted(map(id, graph.model.model.parameters()))
 
 
 def test_the_basic_guider_is_the_usual_one_at_guidance_1():

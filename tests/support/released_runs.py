@@ -4,6 +4,7 @@ import torch
 
 from support.graphs import extra, pack, prompt, random, trained
 from support.patches import apg, lora, ranged
+from support.speeding import sped_up
 
 
 def by_node():
@@ -56,11 +57,6 @@ FORMAT_2_RUNS = {
     "a translucent mask": lambda: masked().render(steps=4),
     "the node": by_node,
 }
-
-
-def sped_up(graph, speed="balanced", calls=0):
-    node = pack.NODE_CLASS_MAPPINGS["OptimizedSigmasSpeedUp"]()
-    return graph.but(model=node.patch(graph.model, speed, calls)[0])
 
 
 def twelve_steps(graph, sampler, **options):

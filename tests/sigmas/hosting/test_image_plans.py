@@ -10,7 +10,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from optimized_sigmas.sigmas import hosting
+from optimized_sigmas.sigmas import calibration_from_text, calibration_to_text, hosting
 from optimized_sigmas.sigmas.hosting.image_plans import find_plan, save_plan
 from optimized_sigmas.sigmas.store.carried import record_from_text, record_to_text
 from support.hosts import Host
@@ -134,7 +134,31 @@ def test_a_place_that_samples_often_packs_only_changes_and_finds_each_turns_own(
 def test_a_damaged_plan_is_passed_over(shared, cache_folder, render, spoil):
     run = Host(cache_folder, brought=(spoil(shared[render][2][1]),)).run
     plan, line = find_plan(run, "balanced" * (render is sped_up))
-    assert plan is None and "passed over" in line
+    assert plan is None and line.startswith("it is ")
+
+
+@both
+@pytest.mark.parametrize("name", ["cfg\ud800", "cfg\nERROR: forged"])
+def test_a_name_in_a_plan_stays_one_line_of_text(shared, cache_folder, render, name):
+    record = record_from_text(shared[render][2][1])
+    record.key["guidance"][name] = 2.0
+    render(host := Host(cache_folder, brought=(record_to_text(record),)), 3)
+    assert "passed over: guidance (cfg " in host.told[0] and host.told[0].isprintable()
+
+
+@pytest.mark.parametrize("name", ["\ud800", "calibrated\nERROR: forged"])
+def test_a_report_with_such_a_name_is_refused(shared, cache_folder, name):
+    record = record_from_text(shared[calibrated][2][1])
+    record.details["report"]["errors"][name] = 0.1
+    run = Host(cache_folder, brought=(record_to_text(record),)).run
+    assert find_plan(run) == (None, "a name in its report is not plain text")
+
+
+def test_a_plan_and_an_exported_text_in_each_others_place_name_the_right_form(shared, cache_folder):
+    exported = calibration_to_text(Host(cache_folder).decide().calibration)
+    assert "Calibration from Text" in find_plan(Host(cache_folder, brought=(exported,)).run)[1]
+    with pytest.raises(ValueError, match="plan of one image"):
+        calibration_from_text(shared[calibrated][2][1])
 
 
 NUMBERS = st.sampled_from([0, 1, -1, 2, 3, 13, 160, 0.5, 1e-42, 1e-9, 1e6, -1e6, 3e38, 10**400])

@@ -129,7 +129,7 @@ def test_a_newer_format_is_left_alone_and_ours_is_stored_beside_it(cache_folder)
     cache = Cache(cache_folder)
     cache.write(to_record(small_calibration()))
     (path,) = cache.files("calibration")
-    newer = path.read_bytes().replace(b'"format_version":"3"', b'"format_version":"4"')
+    newer = path.read_bytes().replace(b'"format_version":"3"', b'"format_version":"9"')
     path.write_bytes(newer)
     assert obtain(cache, Mixture()) == obtain(cache, None)
     assert cache.clear("calibration") == 1

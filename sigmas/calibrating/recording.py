@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ..checks import Floats
-from .probe import Probe, Spectrum
+from ..learning.probe import Probe, Spectrum
 
 # The vectors of every trajectory. A teacher may add a third of its own.
 STATE, PREDICTION = range(2)

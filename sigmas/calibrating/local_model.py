@@ -1,4 +1,4 @@
-"""Tries runs near a recorded one, at no model call.
+"""Calibration's surrogate, which tries runs near a recorded one at no model call.
 
 Near the record, the model is taken as its recorded prediction plus a Gaussian denoiser's answer to
 the distance from it. Within a band every state is then a sum of the recorded vectors, so their
@@ -14,8 +14,8 @@ from functools import cached_property
 import numpy as np
 
 from ..checks import Floats
-from .bands import Bands
-from .probe import Probe, Spectrum
+from ..learning.bands import Bands
+from ..learning.probe import Probe, Spectrum
 
 
 def inner_products(vectors: Spectrum, probe: Probe, row: int) -> Floats:
@@ -34,7 +34,7 @@ def coordinates(grams: Floats) -> tuple[Floats, np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Surrogate:
+class LocalModel:
     """A state is (runs tried, coordinates), and `sigmas` has one value for each run tried."""
 
     bands: Bands
@@ -42,7 +42,7 @@ class Surrogate:
     band_of: np.ndarray
 
     @classmethod
-    def of(cls, grams: Floats, bands: Bands) -> Surrogate:
+    def of(cls, grams: Floats, bands: Bands) -> LocalModel:
         """`grams` are the recorded vectors' inner products, over the number of values."""
         vectors, band_of = coordinates(grams)
         return cls(bands=bands, vectors=np.ascontiguousarray(vectors), band_of=band_of)

@@ -1,14 +1,13 @@
-"""The pieces that both teachers share, against closed forms."""
+"""The pieces of a calibration, against closed forms."""
 
 import numpy as np
 import pytest
 import torch
 
-from optimized_sigmas.sigmas.learning.bands import Bands
-from optimized_sigmas.sigmas.learning.check import Motion
+from optimized_sigmas.sigmas.calibrating.check import Motion
+from optimized_sigmas.sigmas.calibrating.local_model import coordinates, inner_products
+from optimized_sigmas.sigmas.calibrating.recording import PREDICTION, STATE, Recorder
 from optimized_sigmas.sigmas.learning.probe import Latent
-from optimized_sigmas.sigmas.learning.recording import PREDICTION, STATE, Recorder
-from optimized_sigmas.sigmas.learning.surrogate import coordinates, inner_products
 
 SHAPE = 2, 3, 16, 16
 
@@ -34,13 +33,6 @@ def test_a_record_keeps_what_the_model_was_shown_even_if_it_writes_there():
     assert path.sigmas.tolist() == [2.0, 0.5]
     np.testing.assert_array_equal(path.probes[STATE], [shown, probe(result)])
     np.testing.assert_array_equal(path.probes[PREDICTION], [probe(prediction)] * 2)
-
-
-def test_a_short_quiet_part_counts_as_much_as_a_long_loud_one():
-    counts, squares = np.array([900.0, 100, 10]), np.array([9000.0, 50, 0.01])
-    bands = Bands.of(squares, counts, np.array([0, 0, 1]), flow=True)
-    shares = bands.weights(0.0)[0] ** 2 * squares / counts.sum()
-    assert [shares[:2].sum(), shares[2]] == pytest.approx([0.5, 0.5], rel=1e-2)
 
 
 @pytest.mark.parametrize("open_columns", [16, 4])

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ..checks import Floats
-from .probe import Probe, Spectrum
+from ..learning.probe import Probe, Spectrum
 
 # Further than this from its usual motion, the model is no longer the one that a plan was fitted
 # to. benchmarks/carry_over measures it.
