@@ -14,7 +14,7 @@ from optimized_sigmas.sigmas import Cache, NoiseSchedule, calibration_to_text
 from optimized_sigmas.sigmas.hosting import calibrate_run, fall_back, use_given
 from optimized_sigmas.sigmas.solvers.plans import Step
 from optimized_sigmas.sigmas.steps.windows import Windows
-from optimized_sigmas.sigmas.store import paths
+from optimized_sigmas.sigmas.store import failures, paths
 from optimized_sigmas.sigmas.store.catalogue import (
     list_stored,
     redo_stored,
@@ -238,7 +238,21 @@ def test_a_failure_gives_the_free_pair_stores_nothing_and_is_not_paid_twice(host
     assert torch.equal(image, host.render(1, fall_back(host.run, "asked")))
     assert host.cost() == 5
     assert sum(cause in message for message in host.told) == 1
-    assert not list(host.folder.rglob("*.*"))
+    assert [file.name[:8] for file in host.folder.rglob("*.*")] == ["failure-"]
+
+
+@pytest.mark.parametrize("clear", ["command", "time"])
+def test_a_failure_holds_for_its_own_setting_until_it_is_cleared_or_lapses(
+    host, monkeypatch, clear
+):
+    host.but(fault=failing_at(3, None)).render()
+    assert host.but(cfg=2).decide().is_new
+    assert "optimized-sigmas cache clear" in host.decide().note
+    if clear == "command":
+        main(["cache", "clear"])
+    else:
+        monkeypatch.setattr(failures, "LAPSES_AFTER_SECONDS", 0)
+    assert host.decide().is_new
 
 
 def test_a_call_that_leaves_out_the_networks_layers_stops_the_calibration(host):
@@ -249,9 +263,10 @@ def test_a_call_that_leaves_out_the_networks_layers_stops_the_calibration(host):
         return denoised
 
     watched = host.but(options={"network": network}, fault=skipping)
-    assert (watched.cost(), watched.cost()) == (2 + 5, 5)
-    assert "answers some model calls from earlier ones" in host.told[-1]
+    assert (watched.cost(), watched.cost()) == (2 + 5, 2 + 5)
+    assert any("answers some model calls from earlier ones" in line for line in host.told)
     assert not list(host.folder.rglob("*.*"))
+    assert host.decide().is_new
     assert not any(layer._forward_pre_hooks for layer in network)
 
 
