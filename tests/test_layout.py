@@ -71,6 +71,16 @@ def test_the_door_offers_nothing_that_no_host_takes():
     assert offered <= taken
 
 
+def test_only_the_doors_know_of_earlier_releases():
+    knowing = {
+        file.as_posix()
+        for file, name in imports("sigmas")
+        if name[:2] == ["sigmas", "legacy"] and "legacy" not in file.parts
+    }
+    doors = "__init__", "store/sharing", "store/catalogue", "store/choosing", "hosting/sped_up"
+    assert knowing == {f"sigmas/{door}.py" for door in doors}
+
+
 def test_the_tools_do_not_import_the_benchmarks():
     assert not [file for file, name in imports("tools") if name[0] == "benchmarks"]
 

@@ -16,7 +16,7 @@ MOST_DRIFT = 0.7
 
 
 def distance(result: Spectrum, target: Spectrum, weights: Floats, probe: Probe, row: int) -> float:
-    """The RMS difference in one row, with a weight for each band."""
+    """Returns the RMS difference in one row, with a weight for each band."""
     difference = (result - target) * weights[probe.bands]
     return float(np.sqrt(np.square(difference[probe.rows == row]).mean()))
 
@@ -34,16 +34,12 @@ class Motion:
         self._last = probe(prediction)
         if last is not None:
             squares = np.bincount(probe.rows, np.square(self._last - last, dtype=np.float64))
-            by_row = log_rms(squares / np.bincount(probe.rows) / probe.openness**2)
-            self.curve.append(float(by_row.mean()))
-
-
-def log_rms(mean_squares: Floats) -> Floats:
-    return 0.5 * np.log(np.abs(mean_squares) + 1e-12)
+            by_row = squares / np.bincount(probe.rows) / probe.openness**2
+            self.curve.append(float((0.5 * np.log(by_row + 1e-12)).mean()))
 
 
 def drift(curve: Sequence[float], usual: Sequence[float]) -> float:
-    """How far a run's motion lies from that of the fit. 0 if the two cannot be compared."""
+    """Returns how far a run's motion lies from the fit's, or 0 if they cannot be compared."""
     if len(curve) != len(usual) or not len(curve) or not np.isfinite(curve).all():
         return 0.0
     return float(np.sqrt(np.square(np.subtract(curve, usual)).mean()))

@@ -19,7 +19,7 @@ from ..learning.probe import Probe, Spectrum
 
 
 def inner_products(vectors: Spectrum, probe: Probe, row: int) -> Floats:
-    """(bands, vectors, vectors), over one row's values."""
+    """Returns the inner products over one row's values, as (bands, vectors, vectors)."""
     in_bands = [
         (probe.bands == band) & (probe.rows == row) for band in range(len(probe.band_names))
     ]
@@ -27,7 +27,7 @@ def inner_products(vectors: Spectrum, probe: Probe, row: int) -> Floats:
 
 
 def coordinates(grams: Floats) -> tuple[Floats, np.ndarray]:
-    """(vectors, coordinates) with these inner products in each band, and each one's band."""
+    """Returns (vectors, coordinates) with these inner products, and each coordinate's band."""
     sizes, directions = np.linalg.eigh(grams)
     band, index = np.nonzero(sizes > 1e-14 * sizes[:, -1:])
     return directions[band, :, index].T * np.sqrt(sizes[band, index]), band
@@ -48,20 +48,20 @@ class LocalModel:
         return cls(bands=bands, vectors=np.ascontiguousarray(vectors), band_of=band_of)
 
     def predict(self, x: Floats, sigmas: Floats, state: Floats, prediction: Floats) -> Floats:
-        """The model's answer at x, given that it answered `prediction` at `state`."""
+        """Returns the model's answer at x, given that it answered `prediction` at `state`."""
         return prediction + self.bands.gains(sigmas)[:, self.band_of] * (x - state)
 
     def gram(self, terms: Floats, sigmas: Floats) -> Floats:
-        """Weighted inner products of (runs tried, terms, coordinates), for `least_squares`."""
+        """Returns the weighted inner products of (runs tried, terms, coordinates)."""
         weighted = terms * self.bands.weights(sigmas)[:, None, self.band_of]
         return weighted @ weighted.swapaxes(1, 2)
 
     def band_norms(self, vectors: Floats) -> Floats:
-        """(runs tried, bands)."""
+        """Returns the norm of each vector in each band, as (runs tried, bands)."""
         return np.sqrt(vectors**2 @ self._in_band)
 
     def band_errors(self, misfit: Floats, sigma: float) -> Floats:
-        """(runs tried, bands). Their norm is the run's error."""
+        """Returns weighted errors as (runs tried, bands). A row's norm is that run's error."""
         return self.band_norms(misfit) * self.bands.weights(sigma)
 
     @cached_property
@@ -70,6 +70,6 @@ class LocalModel:
 
 
 def mixed(weights: Floats, terms: Floats | Sequence[Floats]) -> Floats:
-    """For each run tried, its weights times its terms. A list holds one array for each term."""
+    """Returns each run's weights times its terms. A list holds one array for each term."""
     stacked = terms if isinstance(terms, np.ndarray) else np.stack(terms, axis=1)
     return (weights[:, None] @ stacked)[:, 0]

@@ -16,7 +16,7 @@ STATE, PREDICTION = range(2)
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """One run: the sigma of each call, then its end. `probes` is (vectors, sigmas, values)."""
+    """`sigmas` has each call of a run and then its end. `probes` is (vectors, sigmas, values)."""
 
     sigmas: Floats
     probes: Spectrum
@@ -29,7 +29,7 @@ class Recorder:
         self.calls: list[list[Spectrum]] = []
 
     def call(self, x: Tensor, sigma: Tensor) -> None:
-        """Before the model is called, since it may write into x."""
+        """Notes the state. This comes before the model is called, since that may write into x."""
         self.sigmas.append(float(sigma.reshape(-1)[0]))
         self.calls.append([self.probe(x)])
 

@@ -10,7 +10,6 @@ CALIBRATED = "calibrated"
 FREE_PAIR = "optimized_robust"
 # What format 1 was checked against.
 UNCALIBRATED = "optimized_unipc with optimized"
-EULER = "euler with simple"
 # ComfyUI's default. No one would have made a longer render instead, and the estimate fails there.
 USUAL_STEPS = 20
 

@@ -23,13 +23,13 @@ from ..store.setting import Identity, Setting
 class ImagePlans:
     """The plans that travel with an image, as lines of text."""
 
-    # Those that came with the workflow or infotext.
+    # These came with the workflow or infotext.
     brought: Sequence[str] = ()
-    # Gets this run's plan, to be saved with the image.
+    # This gets the run's plan, to be saved with the image.
     save: Callable[[str], object] = lambda plan: None
-    # Tells this sampler from the others that made the image.
+    # This tells the sampler from the others that made the image.
     place: str = ""
-    # For a place that samples several times: how often it has so far, and what it then saved.
+    # A place may sample several times. These say how often it has, and what it then saved.
     turn: int = 0
     saved: Sequence[str] = ()
     seeds: tuple[int, ...] = ()
@@ -56,7 +56,7 @@ class Host:
 
 @dataclass(frozen=True, kw_only=True)
 class RunOptions:
-    """What is to be learnt: a speed-up of the named `sampler`, or else a calibration."""
+    """A run with a named `sampler` is Speed Up's. The other fields are for a calibration."""
 
     sampler: str = ""
     effort: str = "default"
@@ -85,7 +85,7 @@ class Run:
     options: RunOptions = field(default_factory=RunOptions)
     # Where a prompt, ControlNet or hook acts.
     windows: Sequence[Window] = ()
-    # Watched for step caches.
+    # This is watched for step caches.
     network: torch.nn.Module | None = None
     # Why no fitted solver can follow this run, in words that follow "because".
     obstacle: str | None = None

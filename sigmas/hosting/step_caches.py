@@ -16,7 +16,10 @@ _LEAST_SHARE_OF_FIRST = 0.25
 
 
 class Watch:
-    """A run under a cache is not the image that the user wants, so nothing may be fitted to it."""
+    """Hooks some of the network's layers, and sets `saw_a_cache` if a call leaves most out.
+
+    A run under a cache is not the image that the user wants, so nothing may be fitted to it.
+    """
 
     def __init__(self, network: torch.nn.Module | None) -> None:
         self.network, self.saw_a_cache = network, False

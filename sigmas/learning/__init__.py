@@ -1,1 +1,1 @@
-"""The pieces of a fit. None knows where its teacher came from, nor any host or disk."""
+"""The measurements and tools that calibration and Speed Up share."""

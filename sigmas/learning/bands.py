@@ -25,12 +25,10 @@ class Bands:
     power: Floats
     image_weights: Floats
     flow: bool
-    carry: float
-    sensitivity: float
 
     @classmethod
     def of(cls, squares: np.ndarray, counts: np.ndarray, parts: np.ndarray, flow: bool) -> Bands:
-        """From each band's sum of squares over `counts` values, and the part that it lies in.
+        """Takes each band's sum of squares over `counts` values, and the part that it lies in.
 
         The parts of a packed latent count alike, however loud or long each is.
         """
@@ -42,18 +40,16 @@ class Bands:
         weights = power ** (-BETA / 2)
         shares = in_part(weights**2 * power * counts) * len(set(parts)) / counts.sum()
         weights = weights / np.sqrt(shares)
-        return cls(
-            power=power, image_weights=weights, flow=flow, carry=CARRY, sensitivity=SENSITIVITY
-        )
+        return cls(power=power, image_weights=weights, flow=flow)
 
     def weights(self, sigmas: ArrayLike) -> Floats:
-        """(sigmas, bands). At sigma 0, the images have a weighted mean square of 1."""
+        """Returns an error's weight as (sigmas, bands). At sigma 0 an image weighs 1 in all."""
         sigma = np.reshape(sigmas, (-1, 1))
         variance = signal_level(sigma, self.flow) ** 2 * self.power + sigma**2
-        return self.image_weights * (self.power / variance) ** (self.carry / 2)
+        return self.image_weights * (self.power / variance) ** (CARRY / 2)
 
     def gains(self, sigmas: ArrayLike) -> Floats:
-        """(sigmas, bands): the share of a change in x that a Gaussian denoiser passes on."""
-        power, sigma = self.sensitivity * self.power, np.reshape(sigmas, (-1, 1))
+        """Returns how much of a change in x a Gaussian denoiser passes on, as (sigmas, bands)."""
+        power, sigma = SENSITIVITY * self.power, np.reshape(sigmas, (-1, 1))
         alpha = signal_level(sigma, self.flow)
         return alpha * power / (alpha**2 * power + sigma**2)

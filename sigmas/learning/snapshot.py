@@ -1,4 +1,4 @@
-"""Leaves no trace of our extra runs in patches, or in torch's random generators.
+"""Snapshots, by which our extra runs leave no trace in patches or in random generators.
 
 Nothing here makes anything of what a patch holds: it is noted, and put back.
 """
@@ -22,7 +22,7 @@ _MODULE_FIELDS = {*vars(torch.nn.Module())}
 
 
 class RandomState:
-    """Of torch's own generators, from which some samplers and patches draw."""
+    """The state of torch's own generators, from which some samplers and patches draw."""
 
     def __init__(self, device: torch.device) -> None:
         self.device, self._on_cpu = device, torch.get_rng_state()
@@ -53,7 +53,7 @@ def restoring(*states: RandomState | Snapshot) -> Iterator[None]:
 
 
 class Snapshot:
-    """Of all that `roots` can reach, up to the objects for which `stops` is true.
+    """The state of all that `roots` can reach, up to the objects for which `stops` is true.
 
     It holds references and copies no tensor, so a tensor that is changed in place stays changed.
     """
@@ -140,7 +140,7 @@ def _classes_named_by(function: FunctionType) -> list[type]:
 
 
 def _is_machinery(value: object) -> bool:
-    """Locks, loggers, queues and progress bars, which other threads may be using."""
+    """Whether it is a lock, logger, queue or progress bar, which other threads may be using."""
     package = str(type(value).__module__).partition(".")[0]
     shared = package in sys.stdlib_module_names or package in ("torch", "tqdm")
     return shared and not isinstance(value, SimpleNamespace)

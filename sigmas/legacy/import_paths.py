@@ -40,7 +40,7 @@ _MOVED = {
 
 
 def forward_moved_modules() -> None:
-    """Each answers for a name by importing its new home, and not before it is asked."""
+    """Adds each earlier module, which imports a name's new home only when it is asked for it."""
     for old, homes in _MOVED.items():
         path = f"{_CORE}.{old}"
         module = sys.modules.setdefault(path, ModuleType(path))

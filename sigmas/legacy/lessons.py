@@ -10,15 +10,14 @@ from ..speeding.learnt import Learnt
 from ..store.cache import Cache
 from ..store.key import Key
 from ..store.nearness import has_own_loras, is_near
+from ..store.paths import LESSON
 from ..store.records import Record
 from ..store.setting import Setting
-
-KIND = "lesson"
 
 
 def with_lessons(learnt: Learnt, runs: Cache, setting: Setting) -> Learnt:
     """Pools `learnt` with this setting's lessons, and deletes them so that each counts once."""
-    for path, record in runs.records(KIND).items():
+    for path, record in runs.records(LESSON).items():
         with suppress(OSError, ValueError, LookupError, TypeError):
             key = Key.parse(record.key)
             # A lesson does not say how much its mask left open, which is what it would count by.

@@ -26,7 +26,7 @@ from .keys import format_1_key
 
 @dataclass(frozen=True)
 class Setting:
-    """For a script that keeps a cache of its own. `model` is its `fingerprint`, or any name."""
+    """Describes a script's run. `model` is the model's `fingerprint`, or any name."""
 
     model: str
     schedule: NoiseSchedule
@@ -68,7 +68,7 @@ read_calibration = read_learnt
 
 
 def find_calibration(cache: Cache, setting: Setting) -> Calibration | None:
-    """The sigmas that it is run on must be its own."""
+    """Returns the stored calibration for this setting, which must be run on its own sigmas."""
 
     def starts_here(found: Calibration) -> bool:
         return abs(found.first_sigma / setting.first_sigma - 1) < 1e-3

@@ -49,13 +49,13 @@ class Shortcut:
 
 
 def scales(sigmas: ArrayLike, first: float, flow: bool) -> Floats:
-    """The size of y at these sigmas. In this unit, a flow model's shift changes no weight."""
+    """Returns the size of y at these sigmas. In this unit, a flow shift changes no weight."""
     share = signal_level(sigmas, flow) - signal_level(first, flow) * np.divide(sigmas, first)
     return np.maximum(np.abs(share), 1e-3)
 
 
 class ShortcutRun:
-    """One run. `mask` is 0 where the latent is covered, and there the sampler's own x stands."""
+    """Makes one run. Where `mask` is 0 the latent is covered, and the sampler's own x stands."""
 
     def __init__(
         self,
@@ -108,7 +108,7 @@ class ShortcutRun:
         return result
 
     def _state(self, r: Tensor, sigma: float) -> Tensor | None:
-        """x for the model if this call is kept."""
+        """Returns x for the model, or None if this call is left out."""
         self.call += 1
         kept = (*self.shortcut.kept, self.shortcut.calls)
         if self.call == kept[-1] or sigma <= 0:

@@ -51,12 +51,6 @@ class Windows:
         return np.sort(calls)[::-1]
 
 
-def calls_in(window: Window, calls: Floats) -> tuple[int, int] | None:
-    """The numbers of the first and the last call inside it."""
-    inside = np.flatnonzero(_inside(calls, window))
-    return (int(inside[0]), int(inside[-1])) if inside.size else None
-
-
 def _inside(calls: Floats, window: Window) -> np.ndarray:
     # In float32, as the hosts compare them.
     high, low = np.minimum(window, np.finfo(np.float32).max).astype(np.float32)

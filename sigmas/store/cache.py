@@ -58,21 +58,21 @@ class Cache:
 
     @classmethod
     def locate(cls, host_folder: str | Path | None = None) -> Cache:
-        """OPTIMIZED_SIGMAS_CACHE if set, else the host's folder, else the platform's."""
+        """Uses OPTIMIZED_SIGMAS_CACHE if set, else the host's folder, else the platform's."""
         chosen = os.environ.get(FOLDER_VARIABLE) or host_folder
         return cls(Path(chosen) if chosen else _platform_folder() / "optimized-sigmas")
 
     def read(
         self, kind: str, key: Mapping[str, Any], parse: Callable[[Record], Value]
     ) -> Value | None:
-        """The stored result, or None. A file that cannot be understood is set aside."""
+        """Returns the stored result, or None. A file that cannot be understood is set aside."""
         found = self.find(kind, key, parse)
         return found[1] if found else None
 
     def find(
         self, kind: str, key: Mapping[str, Any], parse: Callable[[Record], Value]
     ) -> tuple[Path, Value] | None:
-        """As `read`, with the result's file."""
+        """Works as `read` does, and also returns the result's file."""
         paths = self._paths(kind, key)
         for path in paths:
             try:
@@ -91,7 +91,7 @@ class Cache:
         return paths[0], parse(unsaved)
 
     def write(self, record: Record, *, replace: bool = False, quiet: bool = False) -> bool:
-        """Keeps a record that the key has already, unless `replace`. False if the disk refused."""
+        """Returns whether the disk took it. An earlier record stays, unless `replace` is set."""
         refusal = self._store(record, replace)
         if refusal and not quiet:
             log.warning(

@@ -115,7 +115,7 @@ def _learnt_in(record: Record) -> Any:
 
 
 def record_to_text(record: Record) -> str:
-    """A line of JSON with the arrays' shapes, then the arrays by name, in little-endian float32."""
+    """Compresses a line of JSON, followed by the arrays by name in little-endian float32."""
     shapes = {name: array.shape for name, array in record.tensors.items()}
     head = canonical_json([record.kind, record.key, record.details, shapes]).encode()
     body = b"".join(record.tensors[name].astype("<f4").tobytes() for name in sorted(shapes))

@@ -43,7 +43,7 @@ class Entry:
 
     @cached_property
     def model(self) -> str:
-        """Plain text from a file, on one line. Whatever shows it must still escape it."""
+        """The name is text from a file, so whatever shows it must escape it."""
         return one_line(self.learnt.about.get("model") or "unnamed model")
 
     @cached_property

@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 
 from ..calibrating.recording import Trajectory
-from ..legacy import lessons
 from .cache import Cache, file_stem
 from .key import StoredKey
 from .records import Record, read_record, write_record
@@ -22,7 +21,8 @@ from .setting import Setting
 
 MAX_TOTAL_BYTES = 256 << 20
 _MAX_FILE_BYTES = 16 << 20
-_PATH, FAILURE = "path", "failure"
+# The kinds of record in this folder. Only legacy/ reads lessons, and they are pruned here.
+_PATH, FAILURE, LESSON = "path", "failure", "lesson"
 _MOST_RUNS = 16
 
 
@@ -76,7 +76,7 @@ def runs_folder(cache: Cache) -> Cache:
 
 
 def _files(cache: Cache) -> list[Path]:
-    return [*runs_folder(cache).files(_PATH), *runs_folder(cache).files(lessons.KIND)]
+    return [file for kind in (_PATH, LESSON) for file in runs_folder(cache).files(kind)]
 
 
 def _prune(cache: Cache) -> None:

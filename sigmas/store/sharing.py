@@ -61,7 +61,7 @@ def load_calibration(path: str | Path) -> Calibration:
 
 
 def read_learnt(path: str | Path) -> Storable:
-    """From a saved file, or from a text file that holds one. A refusal names the file."""
+    """Reads a saved file, or a text file that holds one. A refusal names the file."""
     text = read_text(path)
     is_text = TEXT_PREFIX in text and '"__metadata__"' not in text
     try:
