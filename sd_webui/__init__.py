@@ -20,12 +20,13 @@ def start() -> list[type]:
         )
         return []
 
-    from . import calibrations_tab, dropdowns, infotext, script, settings
+    from . import calibrations_tab, dropdowns, image_plans, infotext, script, settings
     from .speed_up import section
 
     settings.register()
     dropdowns.register()
     script_callbacks.on_cfg_denoiser(infotext.describe_pass)
+    script_callbacks.on_infotext_pasted(image_plans.mark_prompts)
     script_callbacks.on_ui_tabs(calibrations_tab.tabs)
     script_callbacks.on_before_ui(section.add_axes)
     return [script.JobHooks, section.SpeedUpSection]

@@ -24,7 +24,7 @@ from ..sigmas.hosting import (
 from . import settings
 
 _HEADERS = ["Model", "Steps", "CFG", "Date", "Gain", "Notes", "Id"]
-_REDONE = "The next image that it serves will start to learn again, and replace"
+_REDONE = "The next image of its setting with Calibrated, or with the Speed learn, will replace"
 # The table's rows, the dropdown's new choices, and a line of status.
 View = tuple[list[list[object]], Any, str]
 

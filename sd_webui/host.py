@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from torch import Tensor
@@ -30,6 +32,19 @@ def noise_schedule(inner_model: Any) -> NoiseSchedule:
 def cfg_scale(p: Any, given: float | None) -> float | None:
     """The Forge family replaces the scale for the hires pass inside its denoiser."""
     return getattr(p, "hr_cfg", given) if p.is_hr_pass else given
+
+
+@contextmanager
+def replaced(owner: object, name: str, value: object) -> Iterator[None]:
+    """Gives an object or module this attribute for a while, and leaves no trace of it."""
+    own = vars(owner)
+    before = {name: own[name]} if name in own else {}
+    own[name] = value
+    try:
+        yield
+    finally:
+        own.pop(name, None)
+        own.update(before)
 
 
 def log(message: str) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-from ..sigmas.hosting import MOST_PLANS, ImagePlans
+from ..sigmas.hosting import MOST_PLANS, ImagePlans, hash_of
 from . import host, settings
 
 CALIBRATION, SPEED_UP = "calibration_data", "speed_up_data"
@@ -15,17 +15,33 @@ OLDER_PREFIX = "1."
 _MOST_CHARACTERS = 12_000
 # The first pass and the hires pass, each with a refiner. Later ones are extensions'.
 _OWN_PLANS = 4
+# Pasting adds one word that starts like this, to remember the prompts that came with the plans.
+_PROMPTS = "prompts."
 
 
 def of_pass(p: Any, field: str, first_step: int) -> ImagePlans:
-    kind = "added" if host.users_job(p) is not p else "hires" if p.is_hr_pass else "first"
+    job, words = host.users_job(p), pasted(field)
+    kind = "added" if job is not p else "hires" if p.is_hr_pass else "first"
+    marks = {word for word in words if word.startswith(_PROMPTS)}
     return ImagePlans(
-        brought=[plan for plan in pasted(field) if not plan.startswith(OLDER_PREFIX)],
+        brought=[plan for plan in words if not plan.startswith((OLDER_PREFIX, _PROMPTS))],
         save=partial(_save, p, str(settings.FIELDS[field].infotext)),
         place=f"{kind}, refiner" if first_step else kind,
         # Each image of a batch gets the same plans, and is pasted with its own seed.
         seeds=tuple(map(int, p.seeds)),
+        is_edited=bool(marks) and _mark(job.prompt, job.negative_prompt) not in marks,
     )
+
+
+def mark_prompts(infotext: str, keys: dict[str, Any]) -> None:
+    """The host calls this when the user pastes an infotext, before it reads `keys`."""
+    key = str(settings.FIELDS[SPEED_UP].infotext)
+    if key in keys and "Prompt" in keys and "Negative prompt" in keys:
+        keys[key] += f" {_mark(keys['Prompt'], keys['Negative prompt'])}"
+
+
+def _mark(*prompts: object) -> str:
+    return _PROMPTS + hash_of([str(prompt).split() for prompt in prompts])[:8]
 
 
 def pasted(field: str) -> list[str]:

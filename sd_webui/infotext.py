@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from typing import Any
 
-from ..sigmas.hosting import Pace
+from ..sigmas.hosting import LEARN, SpeedUpOptions
 from . import host, names, settings
 from .samplers import schedule_type
 
@@ -47,9 +47,11 @@ def record_calibration(p: Any, checksum: str) -> None:
         keys[_checksum_key(p)] = checksum if before == _NOT_CALIBRATED else f"{before} {checksum}"
 
 
-def record_pace(p: Any, pace: Pace) -> None:
+def record_options(p: Any, options: SpeedUpOptions) -> None:
     keys = host.users_job(p).extra_generation_params
-    keys.update({SPEED: pace.speed} | ({CALLS: pace.calls} if pace.calls else {}))
+    keys[SPEED] = options.speed
+    if options.calls and options.speed != LEARN:
+        keys[CALLS] = options.calls
 
 
 def record_result(p: Any, line: str) -> None:

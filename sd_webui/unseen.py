@@ -15,11 +15,11 @@ _PREVIEW = ("current_latent", "current_image", "current_image_sampling_step")
 _STEP_CALLBACKS = ("callbacks_cfg_denoiser", "callbacks_cfg_denoised", "callbacks_cfg_after_cfg")
 
 
-def extensions_state() -> Snapshot:
+def extensions_state(*more: object) -> Snapshot:
     # The hosts wrap each callback in a record, and the walk stops at their classes.
     listed = (script_callbacks.callback_map.get(name, ()) for name in _STEP_CALLBACKS)
     callbacks = [entry.callback for entries in listed for entry in entries]
-    return Snapshot([model.patches(), *callbacks], model.is_the_hosts)
+    return Snapshot([model.patches(), *callbacks, *more], model.is_the_hosts)
 
 
 @contextmanager

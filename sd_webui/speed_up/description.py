@@ -26,7 +26,7 @@ _OWN_SETTINGS = {
 
 
 def describe_pass(
-    denoiser: Any, x: Tensor, named: dict[str, Any], tell: Callable[[str, bool], object]
+    denoiser: Any, x: Tensor, named: dict[str, Any], say: Callable[[object], object]
 ) -> Run:
     sigmas, config = _sigmas(denoiser, named), denoiser.sampler.config
     calls_in_a_step = 2 if config.options.get("second_order") else 1
@@ -42,14 +42,17 @@ def describe_pass(
         checkpoint_files=tuple(each.filename for each in used),
         calls_in_a_step=calls_in_a_step,
     )
-    run = describe(stretch, RunOptions(sampler=_name(config.name, named)), tell)
+    run = describe(
+        stretch, RunOptions(sampler=_name(config.name, named)), lambda line, _: say(line)
+    )
     edits = [end + 1 for _, end in prompts.edits(stretch.extra_args, stretch.steps)]
     starts = {round(call / calls_in_a_step) for call in (*edits, switch)}
-    return replace(run, windows=[*run.windows, *_windows(sigmas, starts)])
+    windows = [*run.windows, *_windows(sigmas, starts)]
+    return replace(run, host=replace(run.host, report=say), windows=windows)
 
 
 def _sigmas(denoiser: Any, named: dict[str, Any]) -> Tensor:
-    """Those of its steps, or about those where a sampler works them out for itself."""
+    """Returns the steps' sigmas, or about those where a sampler works them out for itself."""
     if "timesteps" in named:
         table = host.sigma_table(denoiser.inner_model)
         levels = table[named["timesteps"].flip(0).to(table.device)]
@@ -61,7 +64,7 @@ def _sigmas(denoiser: Any, named: dict[str, Any]) -> Tensor:
 
 
 def _windows(sigmas: Tensor, starts: set[int]) -> list[Window]:
-    """One for each run of steps with the same prompt and checkpoint.
+    """Returns a range of sigma for each run of steps with the same prompt and checkpoint.
 
     They meet halfway between two steps, since not every sampler calls at exactly its sigmas.
     """
@@ -71,7 +74,7 @@ def _windows(sigmas: Tensor, starts: set[int]) -> list[Window]:
 
 
 def _name(label: str, named: dict[str, Any]) -> str:
-    """With what changes its steps, such as eta. The first word is shown in the list."""
+    """Names a sampler with what changes its steps, such as eta. The list shows the first word."""
     given = {n: v for n, v in named.items() if n.startswith(("eta", "s_", "solver"))}
     given |= {name: getattr(shared.opts, name, None) for name in _OWN_SETTINGS.get(label, ())}
     return " ".join([label.replace(" ", "_"), *(f"{n}={v}" for n, v in sorted(given.items()))])

@@ -7,13 +7,13 @@ from typing import Any
 
 from torch import Tensor
 
-from ...sigmas.hosting import Pace, is_out_of_memory, sped_up
+from ...sigmas.hosting import LEARN, SpeedUpOptions, is_out_of_memory, sped_up
 from .. import host, infotext, names
 from .description import describe_pass
-from .repeating import Pass
+from .sampling import sampling_of
 
 
-def speed_up_sampler(p: Any, pace: Pace) -> None:
+def speed_up_sampler(p: Any, options: SpeedUpOptions) -> None:
     sampler, usual = p.sampler, getattr(p.sampler, "func", None)
     if not callable(usual):
         return say(p, "Unchanged, because this sampler is not built as the WebUI's are.")
@@ -26,36 +26,24 @@ def speed_up_sampler(p: Any, pace: Pace) -> None:
     # The host reads the signature, to know what to pass.
     @functools.wraps(usual)
     def function(denoiser: Any, x: Tensor, **named: Any) -> Tensor:
-        lines: list[str] = []
-
-        def tell(line: str, is_warning: bool) -> None:
-            lines.append(line)
-            host.log(_titled(p, line))
-
         try:
-            run = describe_pass(denoiser, x, named, tell)
-            job = Pass(usual, denoiser, x, named, run)
+            run = describe_pass(denoiser, x, named, functools.partial(say, p))
+            sampling = sampling_of(usual, denoiser, x, named)
+            if options.speed == LEARN:
+                _ = run.identity  # by the end of the pass a refiner may have replaced the model
         except Exception as error:
             if is_out_of_memory(error):
                 raise
             say(p, f"Unchanged, because the job could not be read ({error!r}).")
             return usual(denoiser, x, **named)
-        result = sped_up(pace, job.render)
-        # A comment cannot be taken back, and only the last line is true of the finished image.
-        if lines:
-            host.comment(p, _titled(p, lines[-1]))
-            infotext.record_result(p, lines[-1])
-        return result
+        return sped_up(options, run, sampling)
 
     vars(function)["is_sped_up"] = True
     sampler.func = function
     return None
 
 
-def say(p: Any, line: str) -> None:
-    host.note(p, _titled(p, line))
-    infotext.record_result(p, line)
-
-
-def _titled(p: Any, line: str) -> str:
-    return f"Speed Up{' in hires fix' * p.is_hr_pass}: {line}"
+def say(p: Any, line: object) -> None:
+    where = " in a detailer" if host.users_job(p) is not p else " in hires fix" * p.is_hr_pass
+    host.note(p, f"Speed Up{where}: {line}")
+    infotext.record_result(p, str(line))

@@ -9,12 +9,12 @@ from typing import Any
 import gradio as gr
 from modules import scripts
 
-from ...sigmas.hosting import DEFAULT_SPEED, SPEEDS, Pace
-from .. import infotext
+from ...sigmas.hosting import DEFAULT_SPEED, LEARN, OFF, SPEEDS, SpeedUpOptions
+from .. import host, infotext
 from .sampler import say, speed_up_sampler
 
-TITLE, OFF = "Speed Up", "off"
-_CHOICES = [OFF, *SPEEDS]
+TITLE = "Speed Up"
+_CHOICES = [*dict.fromkeys([OFF, *SPEEDS])]
 _MOST_CALLS = 150
 
 
@@ -28,13 +28,13 @@ class SpeedUpSection(scripts.Script):
         return scripts.AlwaysVisible
 
     def ui(self, is_img2img: bool) -> list[Any]:
-        counts = ", ".join(f"{name} {Pace(speed=name).wanted(20)}" for name in SPEEDS)
         with gr.Accordion(TITLE, open=False, elem_id=self.elem_id("section")):
             speed = gr.Radio(
                 _CHOICES,
                 value=OFF,
                 label="Speed",
-                info=f"It learns from your first two images. Calls for 20 steps: {counts}.",
+                info="gentle stays closest, and fast makes the fewest calls. learn gives the "
+                "ordinary image, and later ones with these settings are then closer.",
                 elem_id=self.elem_id("speed"),
             )
             calls = gr.Slider(
@@ -46,9 +46,9 @@ class SpeedUpSection(scripts.Script):
                 info="Exactly this many model calls. 0 follows Speed.",
                 elem_id=self.elem_id("calls"),
             )
-        # An image that names neither was made without us.
+        # An image that names neither was made without us. Pasting one starts no learning.
         self.infotext_fields = [
-            (speed, lambda keys: keys.get(infotext.SPEED, OFF)),
+            (speed, lambda keys: keys.get(infotext.SPEED, OFF).replace(LEARN, OFF)),
             (calls, lambda keys: keys.get(infotext.CALLS, 0)),
         ]
         self.paste_field_names = [infotext.SPEED, infotext.CALLS]
@@ -61,23 +61,23 @@ class SpeedUpSection(scripts.Script):
     def process_before_every_sampling(
         self, p: Any, speed: str = OFF, calls: int = 0, **_: object
     ) -> None:
-        cell = getattr(p, "optimized_sigmas_cell", {})
+        cell = getattr(host.users_job(p), "optimized_sigmas_cell", {})
         if cell.get("calls") and speed == OFF:
             speed = DEFAULT_SPEED
         speed, calls = cell.get("speed", speed), cell.get("calls", calls)
         if speed == OFF:
             return
         try:
-            pace = Pace(speed=speed, calls=calls or 0)
+            options = SpeedUpOptions(speed=speed, calls=calls or 0)
         except ValueError as error:
             say(p, f"Unchanged. {error}")
         else:
-            infotext.record_pace(p, pace)
-            speed_up_sampler(p, pace)
+            infotext.record_options(p, options)
+            speed_up_sampler(p, options)
 
 
 def add_axes() -> None:
-    """Waits until every script has been loaded."""
+    """The host calls this once every script has been loaded."""
     for plot in {s.module for s in scripts.scripts_data if Path(s.path).name == "xyz_grid.py"}:
         speed, calls = (partial(_set_cell, name) for name in ("speed", "calls"))
         axes = [

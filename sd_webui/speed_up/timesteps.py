@@ -13,7 +13,7 @@ Call = Callable[..., Tensor]
 
 
 class Timesteps:
-    """Translates each call for the core, and back for the host.
+    """Translates each call into x, sigma and the denoised latent for the core, and back.
 
     What the core hands on untouched is not translated twice, so an ordinary render stays exact.
     """
@@ -27,31 +27,36 @@ class Timesteps:
 
     def in_timesteps(self, model: Call) -> Call:
         def call(scaled: Tensor, timestep: Tensor, **extra_args: Any) -> Tensor:
-            index = timestep.round().long().clamp(0, len(self._table) - 1)
-            sigma = self._table[index.to(self._table.device)].to(scaled.device)
-            x = scaled * _scale(sigma, scaled)
-            self._asked, self._answered = (scaled, timestep, x), ()
-            denoised = model(x, sigma, **extra_args)
+            sigma, scale = self._levels(timestep, scaled)
+            self._asked, self._answered = (scaled, timestep, x := scaled * scale), ()
+            denoised = model(x, sigma.flatten(), **extra_args)
             if self._answered and denoised is self._answered[1]:
                 return self._answered[0]
-            return (x - denoised) / _along_rows(sigma, x)
+            return self.noise(scaled, timestep, denoised)
 
         return call
 
     def in_sigmas(self, denoiser: Call) -> Call:
-        def call(x: Tensor, sigma: Tensor, **extra_args: Any) -> Tensor:
+        def call(x: Tensor, _: Tensor, **extra_args: Any) -> Tensor:
             scaled, timestep, asked = self._asked
-            noise = denoiser(scaled if x is asked else x / _scale(sigma, x), timestep, **extra_args)
-            denoised = x - _along_rows(sigma, x) * noise
+            scaled = scaled if x is asked else x / self._levels(timestep, x)[1]
+            noise = denoiser(scaled, timestep, **extra_args)
+            denoised = self.denoised(scaled, timestep, noise)
             self._answered = (noise, denoised) if x is asked else ()
             return denoised
 
         return call
 
+    def denoised(self, scaled: Tensor, timestep: Tensor, noise: Tensor) -> Tensor:
+        sigma, scale = self._levels(timestep, scaled)
+        return scaled * scale - sigma * noise
 
-def _scale(sigma: Tensor, x: Tensor) -> Tensor:
-    return _along_rows((1 + sigma**2).sqrt(), x)
+    def noise(self, scaled: Tensor, timestep: Tensor, denoised: Tensor) -> Tensor:
+        sigma, scale = self._levels(timestep, scaled)
+        return (scaled * scale - denoised) / sigma
 
-
-def _along_rows(values: Tensor, x: Tensor) -> Tensor:
-    return values.to(x).reshape(-1, *[1] * (x.ndim - 1))
+    def _levels(self, timestep: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns sigma, and the factor by which x was scaled down, each as (rows, 1, ...)."""
+        index = timestep.round().long().clamp(0, len(self._table) - 1).to(self._table.device)
+        sigma = self._table[index].to(x).reshape(-1, *[1] * (x.ndim - 1))
+        return sigma, (1 + sigma**2).sqrt()

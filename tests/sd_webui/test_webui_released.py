@@ -151,8 +151,25 @@ def test_a_sped_up_image_of_format_3_comes_back(new_webui, cache_folder, name, s
     assert torch.allclose(webui.generate(**SPED_UP | job(webui)), image, atol=1e-4)
 
 
-def test_an_image_that_format_3_was_still_learning_from_comes_back(neo):
+def test_an_image_that_format_3_was_still_learning_from_comes_back_until_it_is_edited(neo):
     infotext, image = recorded("still learning", "images_of_format_3.json")
     neo.paste(infotext)
     job = SPED_UP | {"sampler": "Euler a", "seed": 101}
     assert torch.allclose(neo.generate(**job), image, atol=1e-4)
+    neo.generate(**job | {"prompts": [[0.5]]})
+    assert "% off" in neo.notes and "passed over" not in neo.notes
+
+
+def test_a_format_3_plan_that_meets_a_step_cache_gives_way_to_the_ordinary_image(neo):
+    def render(speed):
+        answers = []
+
+        def step_cache(predict):
+            answers.append(answers[-1] if len(answers) % 2 else predict())
+            return answers[-1]
+
+        neo.options["model_function_wrapper"] = step_cache
+        return neo.generate(sampler="Euler a", steps=20, speed_up=(speed, 0))
+
+    neo.paste(recorded("Euler a", "images_of_format_3.json")[0])
+    assert torch.equal(render("balanced"), render("off"))

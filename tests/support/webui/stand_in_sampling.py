@@ -65,7 +65,7 @@ def apply_refiner(denoiser, sigma):
     if not due or p.is_hr_pass != p.enable_hr:
         return False
     webui.shared.sd_model = p.refiner
-    denoiser.wrap_model()
+    denoiser.update_inner_model()
     denoiser.sampler.extra_args["cond"] = conditioning([[0.5]] * p.batch_size, denoiser.total_steps)
     return True
 
@@ -112,9 +112,9 @@ class Denoiser:
         self.webui, self.sampler = webui, sampler
         self.step, self.p, self.mask, self.nmask, self.init_latent = 0, None, None, None, None
         self.image_cfg_scale = None
-        self.wrap_model()
+        self.update_inner_model()
 
-    def wrap_model(self):
+    def update_inner_model(self):
         wrap = ForgeWrapper if self.webui.name in ("forge", "neo") else k_diffusion_wrapper
         self.model = self.inner_model = wrap(self.webui.shared.sd_model)
 
@@ -194,8 +194,8 @@ class Denoiser:
 class TimestepDenoiser(Denoiser):
     """Takes a scaled x and a time step, and returns the noise. So does A1111's inner model."""
 
-    def wrap_model(self):
-        super().wrap_model()
+    def update_inner_model(self):
+        super().update_inner_model()
         self.inner_model = TimestepWrapper(self.webui.shared.sd_model)
 
     def __call__(self, scaled, timestep, **extra_args):
@@ -306,7 +306,7 @@ class Sampler:
         offered = {"sigmas": sigmas, "sigma_min": lowest, "sigma_max": highest, "n": steps}
         if self.config.options.get("brownian_noise"):
             tree = sampling.BrownianTreeNoiseSampler
-            offered["noise_sampler"] = tree(x, whole[-2], whole[0], seed=p.seeds)
+            offered["noise_sampler"] = tree(x, whole[-2] / 2, 2 * whole[0], seed=p.seeds)
         offered["timesteps"] = torch.arange(1, 1000, 1000 // max(steps, 1))
         wanted = inspect.signature(self.func).parameters
         given = {name: value for name, value in offered.items() if name in wanted}
