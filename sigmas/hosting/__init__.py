@@ -27,7 +27,14 @@ from ..solvers.polynomials import POLYNOMIALS
 from ..solvers.robust_solver import robust_plan
 from ..solvers.stand_in import StandIn
 from ..speeding.answering import Answer
-from ..speeding.options import DEFAULT_SPEED, LEARN, OFF, SPEEDS, SpeedUpOptions
+from ..speeding.options import (
+    DEFAULT_SPEED,
+    LEARN,
+    MOST_CALLS_PER_ROOT,
+    OFF,
+    SPEEDS,
+    SpeedUpOptions,
+)
 from ..speeding.outcome import Outcome, percent_off
 from ..speeding.sampling import Sampling, dry_options
 from ..steps.optimized import beyond_the_limit, optimized_from, split_sigmas
