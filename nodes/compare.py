@@ -21,6 +21,7 @@ from ..sigmas.hosting import (
     comparison_sheet,
     moved_to,
     optimized_from,
+    percent_off,
     reference_sigmas,
     relative_distance,
     verdict,
@@ -32,6 +33,7 @@ from .meter import Reading, Sampled, SeededNoise, metered_run, sampler_name
 from .samplers import sample_optimized
 
 _NO_VAE = "Link a VAE to Compare Samplers, for its picture."
+_UNUSED = "our_steps and reference_steps are not used with Speed Up, whose own node sets the calls."
 
 
 class CompareSamplers:
@@ -57,7 +59,7 @@ class CompareSamplers:
                     inputs.DEFAULT_STEPS,
                     1,
                     MAX_STEPS,
-                    f"Unless our_sigmas or a calibration brings its own. {inputs.STEPS_ADVICE}",
+                    f"Not used with Speed Up, our_sigmas or a calibration. {inputs.STEPS_ADVICE}",
                 ),
                 "reference_steps": inputs.integer(60, 10, 1000, "The length of the reference run."),
             },
@@ -83,15 +85,18 @@ class CompareSamplers:
         our_sigmas: Tensor | None = None,
         vae: Any = None,
     ) -> tuple[Any, ...]:
-        def render(guider: Any, sigmas: Tensor, offset: int = 0, sampler: Any = sampler) -> Sampled:
-            noise = SeededNoise((seed + offset) % 2**64)
-            return metered_run(noise, guider, sampler, sigmas, latent)
+        def render(guider: Any, sigmas: Tensor, sampler: Any = sampler) -> Sampled:
+            return metered_run(SeededNoise(seed), guider, sampler, sigmas, latent)
 
         _check_whole_run("sigmas", sigmas)
+        plain, unipc = without_speed_up(guider), comfy.samplers.KSAMPLER(sample_optimized)
+        # Untimed. A first call also loads or compiles the model, which is no sampler's cost.
+        render(plain, sigmas[[0, -1]], sampler=unipc)
         if has_speed_up(guider) and our_sampler is None and our_sigmas is None:
             runs = runs_for_speed_up(render, guider, sigmas)
             ours, aim = runs["Speed Up"], "your image"
-            closing = [*ours.reading.warnings, speed_up_verdict(runs, _distances(runs))]
+            notes = [_UNUSED]
+            closing = [*ours.reading.warnings, *notes, speed_up_verdict(runs, _distances(runs))]
         else:
             schedule = host.noise_schedule(host.sampling_of(guider.model_patcher))
             sigmas, our_sigmas, notes = _starting_together(
@@ -101,10 +106,7 @@ class CompareSamplers:
                 notes.append(f"{name} adds noise on the way, so its distance says little.")
             if has_speed_up(guider):
                 notes.append("Speed Up was left out. Unlink our_sampler and our_sigmas to see it.")
-            plain, unipc = without_speed_up(guider), comfy.samplers.KSAMPLER(sample_optimized)
             long = reference_sigmas(schedule, float(sigmas[0]), reference_steps)
-            # Untimed. A first call also loads or compiles the model, which is no sampler's cost.
-            render(plain, sigmas[[0, -1]], sampler=unipc)
             runs = {
                 "yours": render(plain, sigmas),
                 "ours": render(plain, our_sigmas, sampler=our_sampler or unipc),
@@ -113,7 +115,7 @@ class CompareSamplers:
             ours, aim = runs["ours"], "the reference"
             closing = [*_calibration(ours.reading), *ours.reading.warnings, *notes, _verdict(runs)]
 
-        status.tell(closing[-1])
+        status.tell(" ".join([closing[-1], *notes]))
         report = "\n".join([*_lines(runs, aim), *closing])
         *_, reference = runs.values()
         picture = _picture(vae, runs, aim) if vae else ExecutionBlocker(_NO_VAE)
@@ -159,20 +161,17 @@ def _parts(latent: dict[str, Any]) -> list[Tensor]:
 
 
 def _distances(runs: dict[str, Sampled]) -> dict[str, float]:
-    """To the last run."""
-    *_, reference = parts = [_parts(run.output) for run in runs.values()]
-    return {
-        name: relative_distance(each, reference) for name, each in zip(runs, parts, strict=True)
-    }
+    """Returns the distance of each other run from the last, as a share of that one's RMS."""
+    *others, (_, reference) = [(name, _parts(run.output)) for name, run in runs.items()]
+    return {name: relative_distance(parts, reference) for name, parts in others}
 
 
 def _lines(runs: dict[str, Sampled], aim: str) -> Iterator[str]:
-    for name, distance in _distances(runs).items():
-        reading = runs[name].reading
-        yield (
-            f"{name}: {reading.calls} model calls, {reading.passes:.4g} passes, "
-            f"{reading.seconds:.2f} s, distance to {aim} {distance:.4f}"
-        )
+    distances = _distances(runs)
+    for name, run in runs.items():
+        cost = f"{run.reading.passes:.4g} passes, {run.reading.seconds:.2f} s"
+        off = f", {percent_off(distances[name])} {aim}" if name in distances else ""
+        yield f"{name}: {run.reading.calls} model calls, {cost}{off}"
 
 
 def _calibration(ours: Reading) -> Iterator[str]:
@@ -195,7 +194,8 @@ def _picture(vae: Any, runs: dict[str, Sampled], aim: str) -> Tensor:
         cost = f"{run.reading.passes:.4g} passes, {run.reading.seconds:.2f} s"
         caption = f"{name[0].upper()}{name[1:]}\n{cost}"
         images[caption] = frames[len(frames) // 2, ..., :3].float().cpu().numpy()
-    return torch.from_numpy(np.array(comparison_sheet(images, aim)))[None] / 255
+    sheet = comparison_sheet(images, aim, [*map(percent_off, _distances(runs).values())])
+    return torch.from_numpy(np.array(sheet))[None] / 255
 
 
 def _check_whole_run(name: str, sigmas: Tensor) -> None:

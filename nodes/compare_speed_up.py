@@ -9,12 +9,12 @@ from typing import Any
 from comfy.patcher_extension import WrappersMP
 from torch import Tensor
 
-from ..sigmas.hosting import LESSON_SEED_OFFSETS, thinned
+from ..sigmas.hosting import percent_off, thinned
 from .meter import Sampled
 from .speed_up import KEY
 
-# Takes a guider, sigmas and what to add to the seed.
-Render = Callable[[Any, Tensor, int], Sampled]
+# Takes a guider and sigmas.
+Render = Callable[[Any, Tensor], Sampled]
 
 
 def has_speed_up(guider: Any) -> bool:
@@ -32,14 +32,11 @@ def without_speed_up(guider: Any) -> Any:
 
 def runs_for_speed_up(render: Render, guider: Any, sigmas: Tensor) -> dict[str, Sampled]:
     """Fewer steps at the same calls, Speed Up, and last the render that both aim at."""
-    # Untimed. They also load the model, and are quick if Speed Up has learnt already.
-    for offset in LESSON_SEED_OFFSETS:
-        render(guider, sigmas, offset)
     plain = without_speed_up(guider)
-    yours, ours = render(plain, sigmas, 0), render(guider, sigmas, 0)
+    yours, ours = render(plain, sigmas), render(guider, sigmas)
     steps = max(1, round((len(sigmas) - 1) * ours.reading.calls / max(yours.reading.calls, 1)))
     fewer = (
-        {"fewer steps": render(plain, thinned(sigmas, steps), 0)} if steps < len(sigmas) - 1 else {}
+        {"fewer steps": render(plain, thinned(sigmas, steps))} if steps < len(sigmas) - 1 else {}
     )
     return fewer | {"Speed Up": ours, "yours": yours}
 
@@ -50,8 +47,8 @@ def speed_up_verdict(runs: dict[str, Sampled], distances: dict[str, float]) -> s
         return f"Speed Up saved nothing. {ours.last_message}".strip()
     sentence = (
         f"Speed Up: {ours.passes:.4g} passes against {yours.passes:.4g}, {ours.seconds:.2f} s "
-        f"against {yours.seconds:.2f}, {distances['Speed Up']:.1%} off your image."
+        f"against {yours.seconds:.2f}, {percent_off(distances['Speed Up'])} your image."
     )
     if "fewer steps" in runs:
-        sentence += f" Fewer steps are {distances['fewer steps']:.1%} off."
+        sentence += f" Fewer steps are {percent_off(distances['fewer steps'])}."
     return sentence

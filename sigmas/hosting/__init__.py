@@ -83,7 +83,6 @@ from ..text.sheet import comparison_sheet
 from ..text.typed_json import read_json
 from .calibrated import calibrate_run, decide, fall_back, free_solver, look_up, repeat, use_given
 from .comparison import (
-    LESSON_SEED_OFFSETS,
     LEVEL,
     Score,
     adds_noise,

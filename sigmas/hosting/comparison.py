@@ -16,8 +16,6 @@ from ..noise.noise_schedule import NoiseSchedule
 
 # Errors within this factor of each other count as level.
 LEVEL = 1.05
-# Speed Up learns from these before it is judged, so that it has not fitted the judged seeds.
-LESSON_SEED_OFFSETS = (1_000_001, 1_000_002)
 # Parts of the names of ComfyUI's samplers that add noise on the way.
 _NOISY = ("ancestral", "sde", "lcm", "ddpm", "seeds_", "sa_solver", "restart")
 

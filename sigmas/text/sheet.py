@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -14,14 +14,13 @@ _TILE, _GAP, _LINE = 384, 12, 30
 _HIGHEST_GAIN = 64
 
 
-def psnr(image: np.ndarray, reference: np.ndarray) -> float:
-    """In dB, for values from 0 to 1."""
-    squared = float(np.mean((image - reference) ** 2))
-    return -10 * math.log10(squared) if squared else math.inf
+def comparison_sheet(
+    images: Mapping[str, np.ndarray], aim: str, distances: Sequence[str]
+) -> Image.Image:
+    """`images` are RGB from 0 to 1, by caption. The last is the reference, and `aim` its name.
 
-
-def comparison_sheet(images: Mapping[str, np.ndarray], aim: str) -> Image.Image:
-    """`images` are RGB from 0 to 1, by caption. The last is the reference, and `aim` its name."""
+    `distances` has the caption of each other image's difference.
+    """
     *others, reference = pictures = [np.nan_to_num(each).clip(0, 1) for each in images.values()]
     differences = [np.abs(image - reference) for image in others]
     # One gain for all, so that the darker picture is the closer one.
@@ -43,9 +42,7 @@ def comparison_sheet(images: Mapping[str, np.ndarray], aim: str) -> Image.Image:
 
     for column, (caption, picture) in enumerate(zip(images, pictures, strict=True)):
         place(column, _GAP, caption, picture)
-    for column, (image, difference) in enumerate(zip(others, differences, strict=True)):
-        closeness = psnr(image, reference)
-        caption = f"{closeness:.1f} dB" if math.isfinite(closeness) else "The same"
+    for column, (caption, difference) in enumerate(zip(distances, differences, strict=True)):
         place(column, lower + _GAP, caption, gain * difference)
     legend = f"Each one's difference from\n{aim}, times {gain}.\nDarker is closer."
     place(len(others), lower + _GAP + _LINE, legend, None)

@@ -2,6 +2,8 @@
 
 import re
 
+from safetensors.torch import load_file
+
 from support.workflows import (
     LATENT,
     MODEL,
@@ -42,16 +44,28 @@ def passes(report):
     ]
 
 
+def percent_off(line):
+    return float(re.search(r"([\d.]+)% off", line)[1])
+
+
 def test_it_counts_passes_ends_in_a_verdict_and_gives_the_latents_of_plain_runs(server):
-    result = Result(server, comparing(graph(model_options={"batch": 2})))
+    saved = {
+        str(n): node("SaveLatent", samples=["sample", n], filename_prefix=str(n)) for n in range(3)
+    }
+    result = Result(server, comparing(graph(model_options={"batch": 2}, **saved)))
+    files = (server.folder / "output" / result.outputs[n]["latents"][0]["filename"] for n in saved)
+    *latents, aim = (load_file(file)["latent_tensor"] for file in files)
+    yours_off, ours_off = (100 * float((each - aim).norm() / aim.norm()) for each in latents)
     yours, ours, reference, sentence = result.text("report").splitlines()
     assert yours.startswith("yours: 5 model calls, 10 passes")
     assert sum(passes(result.text("report"))) * 2 == sum(c["rows"] for c in result.calls[WARM_UP:])
-    assert float(reference.split()[-1]) == 0 < float(ours.split()[-1]) < float(yours.split()[-1])
+    assert "% off" not in reference and 0 < ours_off < yours_off
+    for line, off in [(yours, yours_off), (ours, ours_off)]:
+        assert percent_off(line) == float(f"{off:.2g}")
     ratio = float(
         re.fullmatch(r"Ours won: (\S+) times .* in 10 passes against 10, .* s .*", sentence)[1]
     )
-    assert abs(ratio - float(ours.split()[-1]) / float(yours.split()[-1])) < 0.01
+    assert abs(ratio - ours_off / yours_off) < 0.01
     plain = both_nodes()
     plain["model"]["inputs"]["batch"] = 2
     assert result.distance(Result(server, plain)) == 0
@@ -100,17 +114,18 @@ def test_a_run_that_could_not_be_calibrated_says_so_every_time(server):
         assert report.count("Not calibrated") == 1 and "calibration:" not in report
 
 
-def test_a_model_with_speed_up_is_judged_against_your_own_render_on_a_seed_not_learnt(server):
-    # No other test speeds up at this guidance.
+def test_a_model_with_speed_up_is_judged_against_your_own_render_in_one_unit(server):
     workflow = comparing(sampler="euler", steps=12, cfg=1.7, vae=VAE)
-    workflow["fast"] = node("OptimizedSigmasSpeedUp", model=MODEL, speed="fast")
+    workflow["fast"] = node("OptimizedSigmasSpeedUp", model=MODEL, speed="fast", calls=5)
     workflow["guider"]["inputs"]["model"] = ["fast", 0]
     workflow["decode"]["inputs"]["samples"] = ["sample", 0]
     workflow["sheet"] = node("PreviewImage", images=["sample", 4])
     result = Result(server, workflow)
-    fewer, ours, yours, sentence = result.text("report").splitlines()
+    fewer, ours, yours, *_, note, sentence = result.text("report").splitlines()
     assert "Speed Up: 5 model calls, 10 passes" in ours and "5 model calls" in fewer
-    assert float(yours.split()[-1]) == 0 < float(ours.split()[-1]) < float(fewer.split()[-1])
+    assert "% off" not in yours and 0 < percent_off(ours) < percent_off(fewer)
+    assert percent_off(sentence) == percent_off(ours) and note.startswith("our_steps")
+    assert sum(call["rows"] for call in result.calls[WARM_UP:]) == 10 + 10 + 24
     assert sentence.startswith("Speed Up: 10 passes against 24")
     assert server.images(result.outputs["sheet"])[0].width > 1000
     plain = graph(sample=ksampler("euler", "normal", steps=12, cfg=1.7))
