@@ -72,7 +72,7 @@ class ManageCalibrations:
 
 def _act(action: str, label: str) -> str:
     if label == NONE:
-        return f"Nothing was changed, because `calibration` is none. Pick the one to {action}."
+        return f"Nothing was changed, because no calibration is picked to {action}."
     # A node that is left in the graph must not go on to remove the next calibration too.
     entry = entry_named(label, exactly=True)
     if entry is None:

@@ -12,11 +12,14 @@ from pathlib import Path
 from typing import Any
 
 import pytest
-from playwright.sync_api import Browser, Page, sync_playwright
+from playwright.sync_api import Browser, Locator, Page, sync_playwright
 
 from tools.comfy.playground import START, playground
 from tools.comfy.server import ComfyServer, Workflow
+from tools.hosts import NEWEST_FRONTEND
 
+# The server's arguments for each.
+FRONTENDS = {"pinned": [], "newest": [f"--front-end-root={NEWEST_FRONTEND.path}"]}
 NO_CHROMIUM = "Chromium is not on PATH; install it, such as with `apt-get install chromium`."
 
 _FLAGS = [
@@ -41,6 +44,10 @@ _DROP = """(bytes) => {
     dataTransfer.items.add(new File([new Uint8Array(bytes)], "shared.png", { type: "image/png" }))
     const place = { clientX: 900, clientY: 500, bubbles: true, cancelable: true }
     app.canvas.canvas.dispatchEvent(new DragEvent("drop", { dataTransfer, ...place }))
+}"""
+_ENTER = """(id) => {
+    const node = app.graph.getNodeById(id)
+    app.canvas.openSubgraph(node.subgraph, node)
 }"""
 
 
@@ -80,6 +87,18 @@ class Editor:
         self.page.evaluate(_DROP, list(picture.read_bytes()))
         self.page.wait_for_function("app.graph.extra.optimized_sigmas && app.graph.nodes.length")
 
+    def enter(self, node_id: int | str) -> None:
+        """Opens the subgraph of this node."""
+        self.page.evaluate(_ENTER, node_id)
+
+    def use_vue_nodes(self, is_used: bool) -> None:
+        setter = "is => app.extensionManager.setting.set('Comfy.VueNodes.Enabled', is)"
+        self.page.evaluate(setter, is_used)
+
+    @property
+    def panels(self) -> Locator:
+        return self.page.locator(".optimized-sigmas-panel:visible")
+
     def prompt(self) -> Workflow:
         """The open workflow as the editor would send it: nodes by id, with inputs by name."""
         return self.page.evaluate("async () => (await app.graphToPrompt()).output")
@@ -92,25 +111,39 @@ class Editor:
         assert queued.value.ok and not answer["node_errors"], answer
         return self.server.finish(answer["prompt_id"])
 
+    def last_report(self) -> dict[str, Any]:
+        (job,) = self.server.request("/history?max_items=1").values()
+        return job["prompt"][3]["optimized_sigmas_report"]
+
+
+def open_page(browser: Browser, server: ComfyServer, scale: float = 1) -> Editor:
+    """`scale` is the screen's pixel density."""
+    page = browser.new_page(
+        viewport={"width": 1600, "height": 900},
+        device_scale_factor=scale,
+        locale="en-US",
+        reduced_motion="reduce",
+        service_workers="block",
+    )
+    elsewhere = re.compile(f"^(?!{re.escape(server.url)}/)")
+    page.context.route(elsewhere, lambda route: route.abort())
+    page.goto(server.url + START)
+    page.wait_for_function(
+        "window.app?.graph?.nodes.some(node => node.type == 'SmallCheckpoint')",
+        polling=250,
+        timeout=120_000,
+    )
+    return Editor(server, page, page.evaluate("app.graph.serialize()"))
+
+
+def editor_server(folder: Path, frontend: str) -> ComfyServer:
+    server = playground(folder, _SETTINGS)
+    server.arguments += FRONTENDS[frontend]
+    return server
+
 
 @contextmanager
-def open_editor(folder: Path, chromium: str, scale: float = 1) -> Iterator[Editor]:
-    """`folder` holds the server's files, and `scale` is the screen's pixel density."""
-    server = playground(folder, _SETTINGS)
-    with server, open_browser(chromium) as browser:
-        page = browser.new_page(
-            viewport={"width": 1600, "height": 900},
-            device_scale_factor=scale,
-            locale="en-US",
-            reduced_motion="reduce",
-            service_workers="block",
-        )
-        elsewhere = re.compile(f"^(?!{re.escape(server.url)}/)")
-        page.context.route(elsewhere, lambda route: route.abort())
-        page.goto(server.url + START)
-        page.wait_for_function(
-            "window.app?.graph?.nodes.some(node => node.type == 'SmallCheckpoint')",
-            polling=250,
-            timeout=120_000,
-        )
-        yield Editor(server, page, page.evaluate("app.graph.serialize()"))
+def open_editor(folder: Path, chromium: str, frontend: str, scale: float = 1) -> Iterator[Editor]:
+    """`folder` holds the server's files."""
+    with editor_server(folder, frontend) as server, open_browser(chromium) as browser:
+        yield open_page(browser, server, scale)

@@ -15,17 +15,20 @@ FOLDER = ROOT / "example_workflows"
 NAMES = sorted(path.stem for path in FOLDER.glob("*.json"))
 
 TITLE_HEIGHT = 30
+# Room for what Speed Up's panel says of one sampler.
+PANEL_HEIGHT = 90
 
 # Each link's two nodes, and the points at which it leaves and arrives.
-LINK_ENDS = """[...app.graph.links.values()].map(link => [
+LINK_ENDS = """[...app.canvas.graph.links.values()]
+.filter(link => link.origin_id > 0 && link.target_id > 0).map(link => [
     Number(link.origin_id),
     Number(link.target_id),
-    [...app.graph.getNodeById(link.origin_id).getOutputPos(link.origin_slot)],
-    [...app.graph.getNodeById(link.target_id).getInputPos(link.target_slot)],
+    [...app.canvas.graph.getNodeById(link.origin_id).getOutputPos(link.origin_slot)],
+    [...app.canvas.graph.getNodeById(link.target_id).getInputPos(link.target_slot)],
 ])"""
 
 _SWAP = """(name) => {
-    const graph = app.graph
+    const graph = app.graph.nodes.find(node => node.subgraph)?.subgraph ?? app.graph
     const add = (kind) => graph.add(LiteGraph.createNode(kind))
     const small = add("SmallCheckpoint"), empty = add("EmptyLatentImage")
     small.widgets[0].value = name
@@ -45,6 +48,33 @@ _SWAP = """(name) => {
 
 def read_example(name: str) -> dict[str, Any]:
     return json.loads((FOLDER / f"{name}.json").read_text(encoding="utf-8"))
+
+
+def graphs_of(workflow: dict[str, Any]) -> list[dict[str, Any]]:
+    return [workflow, *(workflow.get("definitions") or {}).get("subgraphs", [])]
+
+
+def nodes_of(workflow: dict[str, Any]) -> dict[str, Any]:
+    """Returns the nodes by the ids that a job gives them, with each subgraph's in its place."""
+    graphs = {graph["id"]: graph for graph in graphs_of(workflow)}
+    found = {}
+    for node in workflow["nodes"]:
+        if node["type"] in graphs:
+            found |= {f"{node['id']}:{each['id']}": each for each in graphs[node["type"]]["nodes"]}
+        else:
+            found[str(node["id"])] = node
+    return found
+
+
+def corners_of(nodes: list[dict[str, Any]]) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """Returns the area that each node covers, with its title and its panel."""
+    return {
+        int(each["id"]): (
+            np.subtract(each["pos"], (0, TITLE_HEIGHT)),
+            np.sum([each["pos"], each["size"], (0, PANEL_HEIGHT * ("SpeedUp" in each["type"]))], 0),
+        )
+        for each in nodes
+    }
 
 
 def link_curve(start: Any, end: Any) -> np.ndarray:

@@ -10,6 +10,7 @@ import sys
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from PIL import Image, ImageDraw, ImageFont
 
@@ -19,11 +20,12 @@ from tools.comfy.server import Workflow, node
 from tools.hosts import ROOT
 
 from .editor import NO_CHROMIUM, Editor, find_chromium, open_editor
-from .examples import FOLDER, NAMES, TITLE_HEIGHT, read_example
+from .examples import FOLDER, NAMES, TITLE_HEIGHT, nodes_of, read_example, use_small_model
 
 # The x, y, width and height of each node that shows. A height grows to what the node needs.
 Layout = Mapping[str, tuple[int, int, int, int]]
 
+SPEED_UP = "OptimizedSigmasSpeedUp"
 DENSITY = 1.5
 MARGIN = 30
 THUMBNAIL_SIZE, THUMBNAIL_BAND = 400, 70
@@ -32,16 +34,17 @@ CORNER = {"x": 100, "y": 130}
 HIDDEN = ".p-toast, [data-testid=error-overlay], [data-testid=queue-progress-overlay]"
 
 _ARRANGE = """(layout) => {
-    for (const node of app.graph.nodes) {
-        const [x, y, width, height] = layout[node.id] ?? [-1000, 0, 300, 0]
+    for (const node of app.canvas.graph.nodes) {
+        const [x, y, width, height] = layout[node.id] ?? [-1000, 260, 300, 0]
         node.pos = [x, y]
         node.setSize([width, Math.max(height, node.computeSize()[1])])
     }
-    return app.graph.nodes.filter(node => node.id in layout).map(n => n.pos[1] + n.size[1])
+    return app.canvas.graph.nodes.filter(node => node.id in layout).map(n => n.pos[1] + n.size[1])
 }"""
-_FIX_SEEDS = """app.graph.nodes.flatMap(node => node.widgets ?? [])
-    .filter(widget => widget.name == "control_after_generate")
-    .forEach(widget => widget.value = "fixed")"""
+# The public checkpoint reads no prompt, so guidance would only double the wait.
+_FIX_SEED_AND_CFG = """app.graph.nodes.flatMap(node => node.widgets ?? []).forEach(widget => {
+    widget.value = { control_after_generate: "fixed", cfg: 1 }[widget.name] ?? widget.value
+})"""
 _LOOK_AT = """([x, y]) => {
     app.canvas.ds.scale = 1
     const canvas = app.canvas.canvas.getBoundingClientRect()
@@ -57,7 +60,7 @@ SOURCES = {
 }
 
 NODE_PICTURES: dict[str, tuple[Workflow, Layout]] = {
-    "calibrate": (
+    "node-calibrate": (
         {
             "5": node("OptimizedSigmasCalibrate", guider=["2", 0], latent=LATENT, steps=8),
             "6": node("PreviewAny", source=["5", 2]),
@@ -78,55 +81,73 @@ def photograph(editor: Editor, x: float, y: float, width: float, height: float) 
 
 
 def node_picture(editor: Editor, nodes: Workflow, layout: Layout) -> Image.Image:
-    workflow = SOURCES | nodes
-    editor.build(workflow)
-    if editor.page.evaluate("app.graph.nodes.some(n => n.constructor.nodeData.output_node)"):
-        # Run beforehand, so that the nodes show their results and no progress messages.
-        editor.server.run(editor.prompt())
-        editor.page.wait_for_timeout(1000)
-        editor.build(workflow)
-        editor.page.evaluate(_FIX_SEEDS)
-        editor.run()
-        editor.page.wait_for_timeout(1500)
+    editor.build(SOURCES | nodes)
+    editor.run()
     return arranged(editor, layout)
 
 
 def arranged(editor: Editor, layout: Layout) -> Image.Image:
+    """Shows these nodes of the open graph. The others lie out of sight, to the left."""
+    # The panels follow a run a moment later.
+    editor.page.wait_for_timeout(1500)
     bottom = max(editor.page.evaluate(_ARRANGE, layout))
     right = max(x + width for x, _, width, _ in layout.values())
     top = -TITLE_HEIGHT - MARGIN
     return photograph(editor, -MARGIN, top, right + 2 * MARGIN, bottom + MARGIN - top)
 
 
-def speed_up_pictures(editor: Editor) -> dict[str, Image.Image]:
-    """The Compare example on the public checkpoint: its Speed Up node, and its picture."""
-    workflow = with_small_model(read_example(next(name for name in NAMES if "Compare" in name)))
+def open_example(editor: Editor, words: str) -> dict[str, Any]:
+    """Opens an example on the public checkpoint, and returns its node ids by type."""
+    workflow = with_small_model(read_example(next(name for name in NAMES if words in name)))
     nodes = {each["type"]: each for each in workflow["nodes"]}
     nodes["SmallCheckpoint"]["widgets_values"] = [checkpoint.NAME]
-    nodes["CFGGuider"]["widgets_values"] = [1]
     editor.load(workflow)
-    (sheet,) = editor.server.images(editor.run()[str(nodes["PreviewImage"]["id"])])
-    layout = {str(nodes["OptimizedSigmasSpeedUp"]["id"]): (0, 0, 300, 0)}
-    return {"speed-up": arranged(editor, layout), "compare": sheet}
+    editor.page.evaluate(_FIX_SEED_AND_CFG)
+    return {kind: str(each["id"]) for kind, each in nodes.items()}
+
+
+def graph_pictures(editor: Editor) -> dict[str, Image.Image]:
+    """The figures in the panels are those of real runs."""
+    ids = open_example(editor, "1 Speed Up")
+    editor.run()
+    layout = {ids[SPEED_UP]: (0, 0, 300, 0), ids["KSampler"]: (360, 0, 270, 0)}
+    pictures = {"graph-speed-up": arranged(editor, layout)}
+
+    editor.load(read_example(next(name for name in NAMES if "paper" in name)))
+    layout = {"5": (0, 0, 290, 0), "9": (0, 190, 290, 0), "6": (360, 0, 270, 0)}
+    pictures["graph-paper"] = arranged(editor, layout)
+
+    editor.load(read_example(next(name for name in NAMES if "subgraph" in name)))
+    use_small_model(editor, "cifar-latent-flow")
+    editor.run()
+    editor.enter(13)
+    layout = {"11": (0, 0, 240, 0), "5": (300, 0, 300, 0), "6": (660, 0, 270, 0)}
+    pictures["graph-subgraph"] = arranged(editor, layout)
+
+    ids = open_example(editor, "Compare")
+    (pictures["node-compare"],) = editor.server.images(editor.run()[ids["PreviewImage"]])
+    return pictures
 
 
 def thumbnail(editor: Editor, name: str) -> Image.Image:
-    """The example's title, over the part of its graph that holds our node or KSampler."""
+    """The part of the example that holds our node or KSampler, above the example's title."""
     workflow = read_example(name)
     editor.load(workflow)
     kinds = ("OptimizedSigmas", "KSampler")
-    ours = max(
-        (each for each in workflow["nodes"] if each["type"].startswith(kinds)),
-        key=lambda each: (each["type"].startswith("OptimizedSigmas"), each["size"][1]),
+    node_id, ours = max(
+        (item for item in nodes_of(workflow).items() if item[1]["type"].startswith(kinds)),
+        key=lambda item: (item[1]["type"].startswith("OptimizedSigmas"), item[1]["size"][1]),
     )
+    if ":" in node_id:
+        editor.enter(node_id.partition(":")[0])
     (x, y), (width, _) = ours["pos"], ours["size"]
     side = max(width + 2 * MARGIN, 480)
     height = side * (1 - THUMBNAIL_BAND / THUMBNAIL_SIZE)
     graph = photograph(editor, x + (width - side) / 2, y - TITLE_HEIGHT - MARGIN, side, height)
     picture = Image.new("RGB", (THUMBNAIL_SIZE, THUMBNAIL_SIZE), "#333355")
     size = THUMBNAIL_SIZE, THUMBNAIL_SIZE - THUMBNAIL_BAND
-    picture.paste(graph.resize(size, Image.Resampling.LANCZOS), (0, THUMBNAIL_BAND))
-    middle = THUMBNAIL_SIZE / 2, THUMBNAIL_BAND / 2
+    picture.paste(graph.resize(size, Image.Resampling.LANCZOS), (0, 0))
+    middle = THUMBNAIL_SIZE / 2, THUMBNAIL_SIZE - THUMBNAIL_BAND / 2
     ImageDraw.Draw(picture).text(middle, name, "white", ImageFont.load_default(26), anchor="mm")
     return picture
 
@@ -137,11 +158,11 @@ def main() -> None:
     images.mkdir(parents=True, exist_ok=True)
     with (
         tempfile.TemporaryDirectory() as folder,
-        open_editor(Path(folder), chromium, DENSITY) as editor,
+        open_editor(Path(folder), chromium, "pinned", DENSITY) as editor,
     ):
         pictures = {name: node_picture(editor, *each) for name, each in NODE_PICTURES.items()}
-        for name, picture in (pictures | speed_up_pictures(editor)).items():
-            picture.save(images / f"node-{name}.png", optimize=True)
+        for name, picture in (pictures | graph_pictures(editor)).items():
+            picture.save(images / f"{name}.png", optimize=True)
         for name in NAMES:
             thumbnail(editor, name).save(FOLDER / f"{name}.jpg", quality=85, optimize=True)
 

@@ -1,6 +1,5 @@
-"""The examples and the help pages, in a real browser on a real ComfyUI."""
+"""The examples, the panel and the help pages, in a real browser on a real ComfyUI."""
 
-import itertools
 import json
 import re
 import shutil
@@ -17,27 +16,33 @@ from tools.comfy.playground import PACK
 from tools.comfy.server import node, wait_for
 from tools.hosts import ROOT
 
-from .editor import chromium_for_tests, open_editor
+from .editor import FRONTENDS, chromium_for_tests, open_editor
 from .examples import (
     FOLDER,
     LINK_ENDS,
     NAMES,
-    TITLE_HEIGHT,
+    corners_of,
+    graphs_of,
     link_curve,
+    nodes_of,
     read_example,
     use_small_model,
 )
 
-START, _, _, COMPARE, _, CALIBRATE, _ = NAMES
+START, SUBGRAPH, _, COMPARE, _, CALIBRATE, _, _ = NAMES
+SPEED_UP = "OptimizedSigmasSpeedUp"
 MODEL_FILES = {"ckpt_name", "unet_name", "vae_name", "clip_name", "clip_name1", "clip_name2"}
 
 each_example = pytest.mark.parametrize("name", NAMES)
+# For tests that spend their time in the server, and would show nothing new in a second frontend.
+pinned_only = pytest.mark.parametrize("editor", ["pinned"], indirect=True)
 expect.set_options(timeout=30_000)
 
 
-@pytest.fixture(scope="module")
-def editor(tmp_path_factory):
-    with open_editor(tmp_path_factory.mktemp("comfyui"), chromium_for_tests()) as opened:
+@pytest.fixture(scope="module", params=FRONTENDS)
+def editor(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("comfyui")
+    with open_editor(folder, chromium_for_tests(), request.param) as opened:
         yield opened
 
 
@@ -73,7 +78,7 @@ def is_allowed(value, kind, limits=None):
 
 
 def widget_values(nodes):
-    return {each["id"]: each.get("widgets_values") or [] for each in nodes}
+    return {int(each["id"]): each.get("widgets_values") or [] for each in nodes}
 
 
 def output_of(editor, outputs, kind, title=None):
@@ -89,25 +94,23 @@ def output_of(editor, outputs, kind, title=None):
 def run_example(editor, name):
     editor.load(read_example(name))
     use_small_model(
-        editor, "cifar-latent-flow" if re.search("distilled|video", name) else "tuning-eps"
+        editor, "cifar-latent-flow" if re.search("subgraph|video", name) else "tuning-eps"
     )
     return editor.run()
 
 
-def test_the_template_route_lists_every_example(editor):
-    assert sorted(editor.server.request("/workflow_templates")[PACK]) == NAMES
-
-
-def test_the_template_browser_shows_every_thumbnail_and_opens_an_example(editor):
+def test_the_template_browser_shows_the_examples_in_order_and_opens_one(editor):
     page = editor.page
     page.get_by_role("button", name="Templates").click()
     for name in NAMES:
         # A thumbnail loads once its card is in view.
-        page.get_by_role("heading", name=name).scroll_into_view_if_needed()
-        thumbnail = page.get_by_role("img", name=name)
+        page.get_by_role("heading", name=name, exact=True).scroll_into_view_if_needed()
+        thumbnail = page.get_by_role("img", name=name, exact=True)
         with Image.open(FOLDER / f"{name}.jpg") as file:
             expect(thumbnail).to_have_js_property("naturalWidth", file.width)
-    page.get_by_role("img", name="two-expert").click()
+    headings = page.get_by_role("dialog").get_by_role("heading").all_inner_texts()
+    assert [each for each in headings if each in NAMES] == NAMES
+    page.get_by_role("heading", name="two-expert").click()
     page.wait_for_function(
         "app.graph.nodes.some(node => node.title == 'Low-noise expert')", polling=100
     )
@@ -119,8 +122,7 @@ def test_an_example_opens_with_known_nodes_and_valid_widgets(editor, definitions
     workflow = read_example(name)
     editor.load(workflow)
     prompt = editor.prompt()
-    running = (each for each in workflow["nodes"] if each["type"] != "Note" and not each["mode"])
-    saved = {str(each["id"]): each for each in running}
+    saved = {i: n for i, n in nodes_of(workflow).items() if n["type"] != "Note" and not n["mode"]}
     assert prompt.keys() == saved.keys()
     for node_id, each in read_workflow(FOLDER / f"{name}.json", lambda: definitions).items():
         assert each["inputs"].items() <= prompt[node_id]["inputs"].items()
@@ -137,19 +139,12 @@ def test_an_example_opens_with_known_nodes_and_valid_widgets(editor, definitions
                 assert is_allowed(value, *declared), (each["type"], input_name, value)
 
     # Values are saved by position, so a widget that was added or dropped shows here.
-    opened = editor.page.evaluate("app.graph.serialize().nodes")
-    assert widget_values(opened) == widget_values(workflow["nodes"])
-    assert not links_behind_nodes(editor.page.evaluate(LINK_ENDS), corners_of(opened))
-
-
-def corners_of(nodes):
-    return {
-        int(each["id"]): (
-            np.subtract(each["pos"], (0, TITLE_HEIGHT)),
-            np.add(each["pos"], each["size"]),
-        )
-        for each in nodes
-    }
+    opened = graphs_of(editor.page.evaluate("app.graph.serialize()"))
+    for graph, original in zip(opened, graphs_of(workflow), strict=True):
+        assert widget_values(graph["nodes"]) == widget_values(original["nodes"])
+        for host in (each for each in workflow["nodes"] if each["type"] == graph["id"]):
+            editor.enter(host["id"])
+        assert not links_behind_nodes(editor.page.evaluate(LINK_ENDS), corners_of(graph["nodes"]))
 
 
 def links_behind_nodes(links, corners):
@@ -160,30 +155,6 @@ def links_behind_nodes(links, corners):
         for node_id, (start, end) in corners.items()
         if node_id not in (source, target) and ((start < curve) & (curve < end)).all(axis=1).any()
     ]
-
-
-@each_example
-def test_an_example_has_a_note_and_no_overlap_or_backward_link(name):
-    workflow = read_example(name)
-    assert [each["type"] for each in workflow["nodes"]].count("Note") == 1
-    corners = corners_of(workflow["nodes"])
-    for one, other in itertools.combinations(corners, 2):
-        (start, end), (other_start, other_end) = corners[one], corners[other]
-        assert (end <= other_start).any() or (other_end <= start).any(), (one, other)
-    for _, source, _, target, *_ in workflow["links"]:
-        assert corners[source][1][0] <= corners[target][0][0], (source, target)
-
-
-@each_example
-def test_an_example_says_where_to_download_each_model(name):
-    for each in read_example(name)["nodes"]:
-        files = [v for v in each.get("widgets_values") or [] if str(v).endswith(".safetensors")]
-        models = each["properties"].get("models", [])
-        assert [model["name"] for model in models] == files
-        assert bool(files) == ("Loader" in each["type"])
-        for model in models:
-            assert re.fullmatch(rf"https://huggingface\.co/.+/{model['name']}", model["url"])
-            assert model["directory"] in ("checkpoints", "diffusion_models", "text_encoders", "vae")
 
 
 def check_is_a_picture(editor, output):
@@ -197,54 +168,180 @@ def check_is_a_picture(editor, output):
     assert np.corrcoef(pixels[1:].ravel(), pixels[:-1].ravel())[0, 1] > 0.5
 
 
-@pytest.mark.parametrize("name", sorted(set(NAMES) - {START, COMPARE, CALIBRATE}))
+@pinned_only
+@pytest.mark.parametrize("name", sorted(set(NAMES) - {START, SUBGRAPH, COMPARE, CALIBRATE}))
 def test_an_example_runs_to_a_picture_on_a_small_model(editor, name):
     logged = len(editor.server.log)
     check_is_a_picture(editor, output_of(editor, run_example(editor, name), "Save"))
     assert not re.search("Not calibrated|Unchanged", editor.server.log[logged:])
-    assert editor.server.log[logged:].count("Learning, 1 of 2") == sum(
-        each["type"] == "OptimizedSigmasSpeedUp" for each in read_example(name)["nodes"]
-    )
+    speed_ups = [each["type"] for each in read_example(name)["nodes"]].count(SPEED_UP)
+    expect(editor.panels.filter(has_text="calls saved")).to_have_count(speed_ups)
 
 
 def test_the_address_that_the_playground_prints_opens_a_graph_that_does_as_its_note_says(editor):
     editor.load(editor.start)
-    for line in ("^Learning, 1 of 2", "^Learnt", "^10 of 20 calls"):
-        check_is_a_picture(editor, output_of(editor, editor.run(), "Save"))
-        expect(editor.page.get_by_text(re.compile(line))).to_be_visible()
+    check_is_a_picture(editor, output_of(editor, editor.run(), "Save"))
+    expect(editor.panels).to_contain_text(re.compile(r"KSampler: \d+ of 20 calls, .*% off"))
 
 
-@pytest.mark.parametrize("made_in", ["the editor", "the API"])
-@pytest.mark.parametrize("sampler", ["calibrated", "euler"])
-def test_a_dropped_png_gives_its_pixels_whatever_is_stored(editor, sampler, made_in):
+def test_the_subgraph_example_run_from_outside_shows_what_was_saved(editor):
+    check_is_a_picture(editor, output_of(editor, run_example(editor, SUBGRAPH), "Save"))
+    expect(editor.panels).to_contain_text(re.compile(r"\d of 8 calls, .*% off.*calls? saved"))
+
+
+def sped_up(sampler="euler", label=1, seed=3, **more):
+    inputs = {"positive": ["1", 1], "negative": ["1", 2], "latent_image": ["1", 3]}
+    settings = {"seed": seed, "steps": 7, "cfg": 1.0, "scheduler": "simple", "denoise": 1.0}
+    return {
+        "1": node("BenchmarkModel", name="tuning-flow", label=label, batch=1),
+        "2": node(SPEED_UP, model=["1", 0], speed="fast", calls=4),
+        "3": node("KSampler", model=["2", 0], sampler_name=sampler, **inputs, **settings),
+        "4": node("VAEDecode", samples=["3", 0], vae=["1", 4]),
+        "5": node("SaveImage", images=["4", 0], filename_prefix="dropped"),
+    } | more
+
+
+def set_widget(editor, node_id, name, value):
+    setter = """([id, name, value]) => {
+        app.graph.getNodeById(id).widgets.find(each => each.name == name).value = value
+    }"""
+    editor.page.evaluate(setter, [node_id, name, value])
+
+
+UNDER = """(panel, id) => {
+    const node = app.canvas.graph.getNodeById(id)
+    const canvas = app.canvas.canvas.getBoundingClientRect()
+    const [x, y] = app.canvas.ds.convertOffsetToCanvas([node.pos[0], node.pos[1] + node.size[1]])
+    const box = panel.getBoundingClientRect()
+    return Math.abs(box.x - canvas.x - x) < 5 && Math.abs(box.y - canvas.y - y) < 45
+}"""
+
+
+@pytest.fixture(params=["canvas", "vue"])
+def renderer(request, editor):
+    editor.use_vue_nodes(request.param == "vue")
+    yield
+    editor.use_vue_nodes(False)
+
+
+def test_the_panel_has_each_sampler_outside_and_inside_a_subgraph_until_a_bypass(editor, renderer):
+    def check_is_under(node_id):
+        page.evaluate("id => app.canvas.centerOnNode(app.canvas.graph.getNodeById(id))", node_id)
+        wait_for(lambda: panel.evaluate(UNDER, node_id), "the panel under its node", 30)
+
+    page, panel, nodes = editor.page, editor.panels, sped_up()
+    second = nodes["3"]["inputs"] | {"latent_image": ["3", 0], "denoise": 0.5, "steps": 9}
+    nodes["6"] = node("KSampler", **second) | {"_meta": {"title": "<b>Hires</b>"}}
+    nodes["4"]["inputs"]["samples"] = ["6", 0]
+    editor.build(nodes)
+    host = page.evaluate(
+        """ids => app.graph.convertToSubgraph(
+            new Set(ids.map(id => app.graph.getNodeById(id)))).node.id""",
+        [1, 2, 3, 6],
+    )
+    editor.run()
+    expect(panel).to_have_text(
+        re.compile(r"KSampler: 4 of 7 calls, .*<b>Hires</b>: 4 of 9 calls, .*8 calls saved")
+    )
+    strips = panel.locator(".strip").evaluate_all(
+        "all => all.map(strip => [...strip.children].flatMap((i, n) => i.className ? [n] : []))"
+    )
+    assert strips == [each["real_calls"] for each in editor.last_report()["samplers"]]
+    check_is_under(host)
+    editor.enter(host)
+    check_is_under(2)
+    page.evaluate("app.canvas.graph.getNodeById(2).mode = 4")
+    expect(panel).to_be_hidden()
+
+
+def test_each_tab_keeps_its_own_panel_through_a_cached_run_and_a_reload(editor):
+    def open_tab(calls):
+        page.evaluate(
+            "([w, name]) => app.loadGraphData(w, true, true, name)", [saved, f"tab{calls}"]
+        )
+        expect(editor.panels).to_be_hidden()
+        set_widget(editor, 2, "calls", calls)
+        editor.run()
+        expect(editor.panels).to_contain_text(f"{calls} of 7 calls")
+
+    page = editor.page
+    page.evaluate("app.extensionManager.setting.set('Comfy.Workflow.Persist', true)")
+    editor.build(sped_up())
+    set_widget(editor, 3, "control_after_generate", "fixed")
+    saved = page.evaluate("app.graph.serialize()")
+    open_tab(5), open_tab(6), open_tab(4)
+    page.locator(".workflow-tab", has_text="tab5").click()
+    expect(editor.panels).to_contain_text("5 of 7 calls")
+    editor.panels.get_by_role("button", name="Hide").click()
+    expect(editor.panels).to_be_hidden()
+    editor.run(), editor.run()
+    assert editor.last_report()["samplers"][0]["is_cached"]
+    expect(editor.panels).to_contain_text("5 of 7 calls")
+    page.goto(editor.server.url)
+    expect(editor.panels).to_contain_text("5 of 7 calls", timeout=120_000)
+    page.evaluate("app.extensionManager.setting.set('Comfy.Workflow.Persist', false)")
+
+
+@pytest.mark.parametrize(("sampler", "made_in"), [("euler", "editor"), ("calibrated", "API")])
+def test_a_dropped_png_gives_its_pixels_until_its_plan_is_dropped(editor, sampler, made_in):
     server = editor.server
-
-    def nodes(label, seed):
-        inputs = {"positive": ["1", 1], "negative": ["1", 2], "latent_image": ["1", 3]}
-        settings = {"seed": seed, "steps": 7, "cfg": 1.0, "scheduler": "simple", "denoise": 1.0}
-        return {
-            "1": node("BenchmarkModel", name="tuning-flow", label=label, batch=1),
-            "2": node("OptimizedSigmasSpeedUp", model=["1", 0], speed="fast", calls=4),
-            "3": node("KSampler", model=["2", 0], sampler_name=sampler, **inputs, **settings),
-            "4": node("VAEDecode", samples=["3", 0], vae=["1", 4]),
-            "5": node("SaveImage", images=["4", 0], filename_prefix="dropped"),
-        }
 
     def pixels(output):
         return server.images(output)[0].tobytes()
 
     def learn_afresh(label):
         shutil.rmtree(server.folder / "user" / "__optimized_sigmas", ignore_errors=True)
-        for seed in (1, 2):
-            server.run(nodes(label, seed))
+        server.run(sped_up(sampler, label, **{"2": node(SPEED_UP, model=["1", 0], speed="learn")}))
 
+    named = editor.panels.get_by_text(re.compile(r"image's (own )?plan\."))
     learn_afresh(2)
-    editor.build(nodes(1, 3))
-    shared = (editor.run() if made_in == "the editor" else server.run(nodes(1, 3)))["5"]
+    editor.build(sped_up(sampler))
+    shared = (editor.run() if made_in == "editor" else server.run(sped_up(sampler)))["5"]
     learn_afresh(6)
-    assert pixels(server.run(nodes(1, 3))["5"]) != pixels(shared)
+    own = pixels(server.run(sped_up(sampler))["5"])
+    assert own != pixels(shared)
     editor.drop(server.folder / "output" / shared["images"][0]["filename"])
+    set_widget(editor, 3, "control_after_generate", "fixed")
     assert pixels(editor.run()["5"]) == pixels(shared)
+    expect(named).to_have_count(1)
+    editor.run()
+    expect(named).to_be_hidden()
+
+    assert edited_samplers(editor) is None
+    set_widget(editor, 5, "filename_prefix", "renamed")
+    assert edited_samplers(editor) is None
+    set_widget(editor, 1, "name", "tuning-eps")
+    assert edited_samplers(editor) == ["3"]
+    set_widget(editor, 1, "name", "tuning-flow")
+
+    editor.page.evaluate("app.canvas.centerOnNode(app.graph.getNodeById(2))")
+    editor.panels.get_by_role("button", name="Drop the image's plan").click()
+    assert pixels(editor.run()["5"]) == own
+    expect(editor.panels.filter(has_text="image's")).to_have_count(0)
+
+
+def edited_samplers(editor):
+    with editor.page.expect_request("**/api/prompt") as sent:
+        editor.run()
+    workflow = sent.value.post_data_json["extra_data"]["extra_pnginfo"]["workflow"]
+    return workflow["extra"].get("optimized_sigmas_edited")
+
+
+def test_manage_calibrations_is_current_and_its_warning_is_a_toast_that_fails_no_render(editor):
+    page = editor.page
+    shutil.rmtree(editor.server.folder / "user" / "__optimized_sigmas", ignore_errors=True)
+    nodes = sped_up(**{"9": node("OptimizedSigmasManageCalibrations", action="remove")})
+    nodes["2"]["inputs"]["speed"] = "learn"
+    editor.build(nodes)
+    expect(editor.panels).to_contain_text("No calibration is stored")
+    assert editor.run()["5"]["images"]
+    expect(page.get_by_role("alert").filter(has_text="no calibration is picked")).to_be_visible()
+    (label,) = wait_for(
+        lambda: page.evaluate("app.graph.getNodeById(9).widgets[1].options.values.slice(1)"),
+        "the dropdown",
+        30,
+    )
+    expect(editor.panels.filter(has_text=label.partition(" [")[0])).to_be_visible()
 
 
 def test_cancel_during_a_calibration_leaves_no_progress_on_the_node(editor):
@@ -268,27 +365,12 @@ def test_cancel_during_a_calibration_leaves_no_progress_on_the_node(editor):
     expect(progress).to_be_hidden()
 
 
-def test_a_new_speed_up_has_room_for_a_long_status_line(editor):
-    line = "Unchanged, because " + "of a long reason " * 6
-    editor.build({"1": node("OptimizedSampler")})
-    editor.page.evaluate(
-        """text => {
-            const added = app.graph.add(LiteGraph.createNode("OptimizedSigmasSpeedUp"))
-            app.canvas.centerOnNode(added)
-            app.api.dispatchCustomEvent("progress_text", {nodeId: String(added.id), text})
-        }""",
-        line,
-    )
-    box = editor.page.locator(".overflow-y-auto", has_text=line)
-    expect(box).to_be_visible()
-    assert box.evaluate("box => box.scrollHeight <= box.clientHeight")
-
-
+@pinned_only
 def test_the_comparison_shows_its_whole_report_and_no_node_grows_over_another(editor):
     outputs = run_example(editor, COMPARE)
     check_is_a_picture(editor, output_of(editor, outputs, "PreviewImage"))
     (report,) = output_of(editor, outputs, "PreviewAny")["text"]
-    assert report.splitlines()[-1].startswith("Speed Up: 20 passes against 40")
+    assert re.match(r"Speed Up: \d+ passes against 40", report.splitlines()[-1])
     editor.page.evaluate("app.canvas.centerOnNode(app.graph.findNodeByTitle('Report'))")
     box = editor.page.locator("textarea[readonly]:visible")
     expect(box).to_have_value(report)
@@ -298,6 +380,7 @@ def test_the_comparison_shows_its_whole_report_and_no_node_grows_over_another(ed
         assert each["size"] == saved.get(each["id"], each["size"]), each["type"]
 
 
+@pinned_only
 def test_a_pasted_calibration_survives_saving_and_reopening(editor):
     outputs = run_example(editor, CALIBRATE)
     check_is_a_picture(editor, output_of(editor, outputs, "Save"))

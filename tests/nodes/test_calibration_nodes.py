@@ -166,7 +166,7 @@ def test_removing_takes_one_file_and_only_when_asked(cache_folder):
         calibrate(sd15(), steps)
     files, (newer, older) = set(cache_folder.rglob("*")), labels()
     assert manage("list", newer).splitlines() == [newer, older]
-    assert "`calibration` is none" in manage("remove")
+    assert "no calibration is picked" in manage("remove")
     assert manage("remove", newer).splitlines()[1:] == [older]
     assert len(files - set(cache_folder.rglob("*"))) == 1
 
