@@ -13,6 +13,7 @@ import torch
 
 from ..sigmas.hosting import (
     AXES,
+    CALIBRATION,
     FORMATS,
     KINDS,
     NAMES,
@@ -111,7 +112,8 @@ def _remove(arguments: argparse.Namespace) -> None:
 
 def _redo(arguments: argparse.Namespace) -> None:
     entry = redo_stored(_named_cache(arguments), arguments.id)
-    print(f"The next render that uses this will learn it again: {entry}")
+    render = "that uses this" if entry.kind == CALIBRATION else "with the speed `learn`"
+    print(f"The next render {render} will replace it: {entry}")
 
 
 def _clear(arguments: argparse.Namespace) -> None:
@@ -199,7 +201,7 @@ def _parser() -> argparse.ArgumentParser:
 
     for name, run, about in [
         ("remove", _remove, "delete one calibration or speed-up"),
-        ("redo", _redo, "have one learnt again at its next use"),
+        ("redo", _redo, "have one replaced at its next use, or by the next `learn`"),
     ]:
         command(actions, name, run, folder, about).add_argument("id", help="from `cache list`")
 

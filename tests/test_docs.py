@@ -1,5 +1,6 @@
-"""Every Python block of the manual runs as pasted, and its links hold."""
+"""Every Python block of the manual runs as pasted, its links hold, and its messages exist."""
 
+import ast
 import re
 from textwrap import dedent
 
@@ -28,6 +29,14 @@ def test_the_blocks_are_found():
 def test_a_python_block_runs_by_itself(place, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(BLOCKS[place], place, "exec"), {"__name__": "__main__"})
+
+
+def test_every_message_that_troubleshooting_quotes_is_in_the_code():
+    files = (file for top in ("sigmas", "nodes", "sd_webui") for file in (ROOT / top).rglob("*.py"))
+    nodes = (node for file in files for node in ast.walk(ast.parse(file.read_text("utf-8"))))
+    texts = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    quoted = re.findall('"(.+?)"', (ROOT / "docs" / "troubleshooting.md").read_text("utf-8"))
+    assert quoted and not [message for message in quoted if message not in texts]
 
 
 def anchors(page):
