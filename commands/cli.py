@@ -11,34 +11,33 @@ from typing import Any
 
 import torch
 
-from ..sigmas.hosting import (
-    AXES,
-    CALIBRATION,
-    FORMATS,
-    KINDS,
-    NAMES,
-    OBJECTIVES,
-    POLYNOMIALS,
-    PRESETS,
-    STARTS,
+from ..sigmas import (
     Cache,
-    Entry,
     NoiseSchedule,
     calibration_to_text,
-    clear_paths,
-    entry_with_id,
     format_sigmas,
-    import_learnt,
-    list_stored,
     optimize_sigmas,
-    parse_order,
     plot_sigmas,
-    read_learnt,
     read_sigmas,
-    redo_stored,
-    remove_stored,
     save_calibration,
 )
+from ..sigmas.noise.noise_schedule import NAMES
+from ..sigmas.solvers.polynomials import POLYNOMIALS
+from ..sigmas.steps.options import OBJECTIVES, PRESETS, STARTS, parse_order
+from ..sigmas.store.catalogue import (
+    KINDS,
+    Entry,
+    entry_with_id,
+    import_learnt,
+    list_stored,
+    redo_stored,
+    remove_stored,
+)
+from ..sigmas.store.key import CALIBRATION
+from ..sigmas.store.paths import clear_paths
+from ..sigmas.store.sharing import read_learnt
+from ..sigmas.text.lists import FORMATS
+from ..sigmas.text.plot import AXES
 from .installation import default_cache, pack_version
 from .measure import command as measuring
 from .mistaken_files import advice_on

@@ -9,7 +9,7 @@ from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 
-from ..sigmas.hosting import Cache
+from ..sigmas import Cache
 
 # Links are not followed, since a pack may be linked into its host from elsewhere.
 PACK = Path(os.path.abspath(__file__)).parent.parent

@@ -13,19 +13,19 @@ import torch
 from comfy_execution.graph_utils import ExecutionBlocker
 from torch import Tensor
 
-from ..sigmas.hosting import (
-    MAX_STEPS,
-    NoiseSchedule,
+from ..sigmas import NoiseSchedule
+from ..sigmas.checks import MAX_STEPS
+from ..sigmas.hosting import percent_off
+from ..sigmas.hosting.comparison import (
     Score,
     adds_noise,
-    comparison_sheet,
     moved_to,
-    optimized_from,
-    percent_off,
     reference_sigmas,
     relative_distance,
     verdict,
 )
+from ..sigmas.steps.optimized import optimized_from
+from ..sigmas.text.sheet import comparison_sheet
 from . import host, inputs, status
 from .calibration import calibration_of
 from .compare_speed_up import has_speed_up, runs_for_speed_up, speed_up_verdict, without_speed_up

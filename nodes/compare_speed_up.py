@@ -9,7 +9,8 @@ from typing import Any
 from comfy.patcher_extension import WrappersMP
 from torch import Tensor
 
-from ..sigmas.hosting import percent_off, thinned
+from ..sigmas.hosting import percent_off
+from ..sigmas.hosting.comparison import thinned
 from .meter import Sampled
 from .speed_up import KEY
 

@@ -12,7 +12,8 @@ import comfy.utils
 import torch
 from torch import Tensor
 
-from ..sigmas.hosting import Guidance, Host, Latent, Run, RunOptions, Window, guidance_scales
+from ..sigmas.hosting import Guidance, Host, Latent, Run, RunOptions, Window
+from ..sigmas.store.setting import guidance_scales
 from . import host, status
 from .identity import conditioning, identity_of, network_of, runs_compiled
 from .jobs import image_plans_of

@@ -14,7 +14,8 @@ import comfy.samplers
 import folder_paths
 import torch
 
-from ..sigmas.hosting import Cache, NoiseSchedule, Snapshot
+from ..sigmas import Cache, NoiseSchedule
+from ..sigmas.hosting import Snapshot
 
 
 def is_flow(model_sampling: Any) -> bool:

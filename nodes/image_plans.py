@@ -5,7 +5,7 @@ from __future__ import annotations
 from itertools import islice
 from typing import Any
 
-from ..sigmas.hosting import MOST_CHARACTERS, MOST_PLANS
+from ..sigmas.store.carried import MOST_CHARACTERS, MOST_PLANS
 
 # In the workflow's `extra`, or beside the graph if there is none. web/image_plans.js has it too.
 FIELD = "optimized_sigmas"

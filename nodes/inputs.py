@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from ..sigmas.hosting import MAX_STEPS
+from ..sigmas.checks import MAX_STEPS
 
 DEFAULT_STEPS = 8
 STEPS_ADVICE = f"Start at {DEFAULT_STEPS}, and raise it if the image falls short."

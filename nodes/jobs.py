@@ -20,7 +20,8 @@ from typing import Any
 from comfy.cli_args import args
 from comfy_execution.utils import get_executing_context
 
-from ..sigmas.hosting import MOST_PLANS, ImagePlans
+from ..sigmas.hosting import ImagePlans
+from ..sigmas.store.carried import MOST_PLANS
 from .api_graph import Graph, digest, may_use_us, needed_nodes, signatures_of, title_of
 from .image_plans import Plans, brought_plans, edited_samplers, write_plans
 

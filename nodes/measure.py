@@ -16,7 +16,7 @@ import torch
 from comfy.comfy_types import IO
 from torch import Tensor
 
-from ..sigmas.hosting import reference_sigmas, scheduled_between
+from ..sigmas.hosting.comparison import reference_sigmas, scheduled_between
 from . import host, inputs
 from .meter import SeededNoise, metered_run, sampler_name
 

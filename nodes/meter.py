@@ -15,7 +15,8 @@ import comfy.sample
 from comfy.patcher_extension import WrappersMP, add_wrapper_with_key, get_all_wrappers
 from torch import Tensor
 
-from ..sigmas.hosting import CALIBRATED, Calibration
+from ..sigmas import Calibration
+from ..sigmas.hosting import CALIBRATED
 
 KEY = "optimized_sigmas_meter"
 LISTENER = "optimized_sigmas_listener"

@@ -7,24 +7,13 @@ from typing import Any
 import comfy.samplers
 from torch import Tensor
 
-from ..sigmas.hosting import (
-    DEFAULT_ORDER,
-    MAX_ORDER,
-    NAMES,
-    OBJECTIVES,
-    POLYNOMIALS,
-    PRESETS,
-    ROBUST,
-    SOLVERS,
-    STARTS,
-    NoiseSchedule,
-    Options,
-    check_choice,
-    check_order,
-    optimize_sigmas,
-    parse_order,
-    split_sigmas,
-)
+from ..sigmas import NoiseSchedule, optimize_sigmas, split_sigmas
+from ..sigmas.checks import MAX_ORDER, check_choice, check_order
+from ..sigmas.noise.noise_schedule import NAMES
+from ..sigmas.solvers.loop import DEFAULT_ORDER
+from ..sigmas.solvers.plans import SOLVERS
+from ..sigmas.solvers.polynomials import POLYNOMIALS
+from ..sigmas.steps.options import OBJECTIVES, PRESETS, ROBUST, STARTS, Options, parse_order
 from . import host, inputs, status
 from .samplers import sample_optimized, sample_robust
 from .size_shift import noise_schedule_for

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..sigmas.hosting import AXES, plot_sigmas
+from ..sigmas import plot_sigmas
+from ..sigmas.text.plot import AXES
 from . import inputs
 from .resample import are_flow
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..sigmas.hosting import resample_sigmas
+from ..sigmas import resample_sigmas
 from . import host, inputs
 
 

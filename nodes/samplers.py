@@ -7,18 +7,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ..sigmas.hosting import (
-    DEFAULT_ORDER,
-    DEFAULT_SOLVER,
-    Callback,
-    ExtraArgs,
-    Order,
-    host_sigmas,
-    optimize_sigmas,
-    plan_solver,
-    robust_plan,
-    run_plan,
-)
+from ..sigmas import optimize_sigmas
+from ..sigmas.checks import Order
+from ..sigmas.solvers.loop import DEFAULT_ORDER, Callback, ExtraArgs, run_plan
+from ..sigmas.solvers.plans import DEFAULT_SOLVER, plan_solver
+from ..sigmas.solvers.robust_solver import robust_plan
+from ..sigmas.store.cached_sigmas import host_sigmas
 from . import host
 
 

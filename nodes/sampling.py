@@ -10,7 +10,8 @@ import comfy.model_patcher
 import torch
 from torch import Tensor
 
-from ..sigmas.hosting import Answer, Sampling, Snapshot, StandIn, dry_options
+from ..sigmas.hosting import Answer, Sampling, Snapshot, dry_options
+from ..sigmas.solvers.stand_in import StandIn
 
 _HANDLER = "context_handler"
 _OWN_CACHE = "ComfyUI's EasyCache or LazyCache acts on this model already"

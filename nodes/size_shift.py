@@ -6,7 +6,8 @@ import math
 from importlib import import_module
 from typing import Any
 
-from ..sigmas.hosting import NoiseSchedule, shift_of
+from ..sigmas import NoiseSchedule
+from ..sigmas.noise.spacing import shift_of
 from . import host, status
 
 _FLUX = "nodes_model_advanced", "ModelSamplingFlux"

@@ -6,7 +6,8 @@ import logging
 from dataclasses import replace
 from typing import Any
 
-from ..sigmas.hosting import Decision, Outcome
+from ..sigmas import Outcome
+from ..sigmas.hosting import Decision
 from .jobs import Trace, change_trace
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..sigmas.hosting import FORMATS, VALUES, NoiseSchedule, format_sigmas, parse_sigmas
+from ..sigmas import NoiseSchedule, format_sigmas, parse_sigmas
+from ..sigmas.text.lists import FORMATS, VALUES
 from . import host, inputs, status
 
 

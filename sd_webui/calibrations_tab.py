@@ -12,15 +12,9 @@ from typing import Any
 import gradio as gr
 from modules import shared
 
-from ..sigmas.hosting import (
-    KINDS,
-    Cache,
-    Entry,
-    counted,
-    list_stored,
-    redo_stored,
-    remove_stored,
-)
+from ..sigmas import Cache
+from ..sigmas.hosting import counted
+from ..sigmas.store.catalogue import KINDS, Entry, list_stored, redo_stored, remove_stored
 from . import settings
 
 _HEADERS = ["Model", "Steps", "CFG", "Date", "Gain", "Notes", "Id"]

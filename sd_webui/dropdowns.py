@@ -7,7 +7,7 @@ from typing import Any
 
 from modules import sd_samplers, sd_samplers_common, sd_samplers_kdiffusion, sd_schedulers, shared
 
-from ..sigmas.hosting import DEFAULT_SOLVER
+from ..sigmas.solvers.plans import DEFAULT_SOLVER
 from . import names
 from .calibrated.sampler import sample_calibrated
 from .samplers import sample_optimized, sample_robust, scheduler

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..sigmas.hosting import NoiseSchedule
+from ..sigmas import NoiseSchedule
 
 
 def sigma_table(inner_model: Any) -> Tensor:

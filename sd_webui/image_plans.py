@@ -5,7 +5,9 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-from ..sigmas.hosting import MOST_PLANS, ImagePlans, hash_of
+from ..sigmas.hosting import ImagePlans
+from ..sigmas.store.carried import MOST_PLANS
+from ..sigmas.store.digests import hash_of
 from . import host, settings
 
 CALIBRATION, SPEED_UP = "calibration_data", "speed_up_data"

@@ -9,21 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..sigmas.hosting import (
-    MAX_STEPS,
-    PRESETS,
-    ROBUST,
-    Callback,
-    ExtraArgs,
-    NoiseSchedule,
-    beyond_the_limit,
-    host_sigmas,
-    parse_sigmas,
-    plan_solver,
-    resample_sigmas,
-    robust_plan,
-    run_plan,
-)
+from ..sigmas import NoiseSchedule, parse_sigmas, resample_sigmas
+from ..sigmas.checks import MAX_STEPS
+from ..sigmas.solvers.loop import Callback, ExtraArgs, run_plan
+from ..sigmas.solvers.plans import plan_solver
+from ..sigmas.solvers.robust_solver import robust_plan
+from ..sigmas.steps.optimized import beyond_the_limit
+from ..sigmas.steps.options import PRESETS, ROBUST
+from ..sigmas.store.cached_sigmas import host_sigmas
 from . import host, names, settings
 
 # Each of the host's sampler objects wraps the model anew, so a wrapper stands for one sampler.

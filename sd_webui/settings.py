@@ -11,19 +11,17 @@ from typing import Any
 import gradio as gr
 from modules import paths, shared
 
-from ..sigmas.hosting import (
-    DEFAULT_ORDER,
-    EFFORTS,
-    MAX_ORDER,
+from ..sigmas import Cache
+from ..sigmas.checks import MAX_ORDER, check_choice, check_integer
+from ..sigmas.hosting import EFFORTS
+from ..sigmas.solvers.loop import DEFAULT_ORDER
+from ..sigmas.solvers.polynomials import POLYNOMIALS
+from ..sigmas.steps.options import (
     OBJECTIVES,
     PAPER_PRESETS,
-    POLYNOMIALS,
     PRESETS,
     STARTS,
-    Cache,
     Options,
-    check_choice,
-    check_integer,
     resolve_options,
 )
 

@@ -1,4 +1,4 @@
-"""Imports go one way, hosts have one door, and in the core only the store touches the disk."""
+"""Imports go one way, hosts decide nothing, and in the core only the store touches the disk."""
 
 import ast
 import re
@@ -14,6 +14,7 @@ ROOMS = [
     *("store", "legacy", "hosting"),
 ]
 HOSTS = "nodes", "sd_webui", "commands"
+BEHIND_THE_DOOR = {"learning", "calibrating", "speeding", "store.choosing", "store.nearness"}
 HOSTS_OWN = {"comfy", "comfy_extras", "folder_paths", "modules", "gradio", "k_diffusion"}
 DISK = re.compile(
     r"\b(open|mkdir|unlink|r?glob|(read|write)_(text|bytes))\(|\b(pathlib|shutil|os)\b"
@@ -58,15 +59,18 @@ def test_the_two_teachers_share_their_pieces_and_do_not_know_each_other():
 
 
 @pytest.mark.parametrize("host", HOSTS)
-def test_a_host_imports_the_core_by_one_door_and_no_other_host(host):
+def test_a_host_reaches_the_two_methods_only_through_hosting_and_imports_no_other_host(host):
     for file, (top, *rest) in imports(host):
         assert top not in {*HOSTS, "tools", "benchmarks"} - {host}, file
-        if top == "sigmas" and "legacy" not in file.parts:
-            assert (rest[0], len(rest)) == ("hosting", 2), file
+        if top == "sigmas":
+            assert not {rest[0], ".".join(rest[:2])} & BEHIND_THE_DOOR, file
+            assert rest[0] != "legacy" or "legacy" in file.parts, file
+            assert rest[0] != "hosting" or len(rest) == 2 or rest[1] == "comparison", file
 
 
 def test_the_door_offers_nothing_that_no_host_takes():
-    taken = {name[2] for host in HOSTS for _, name in imports(host) if name[0] == "sigmas"}
+    names = (name for host in HOSTS for _, name in imports(host))
+    taken = {name[2] for name in names if name[:2] == ["sigmas", "hosting"]}
     offered = {name[-1] for file, name in imports("sigmas/hosting") if file.name == "__init__.py"}
     assert offered <= taken
 

@@ -12,9 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from optimized_sigmas.sigmas import hosting
+from optimized_sigmas.sigmas import Cache, Calibration, hosting
 from optimized_sigmas.sigmas.calibrating.check import Motion
+from optimized_sigmas.sigmas.noise.noise_schedule import signal_level
+from optimized_sigmas.sigmas.solvers.fitted import Solver
+from optimized_sigmas.sigmas.solvers.loop import Callback
+from optimized_sigmas.sigmas.solvers.stand_in import StandIn
 from optimized_sigmas.sigmas.speeding.speed_up import Rung
+from optimized_sigmas.sigmas.store.catalogue import list_stored
 from tools.comfy.in_process import comfy
 
 from ..models.subject import FITTED_CLASS, Denoiser, Subject, unfitted_class
@@ -61,7 +66,7 @@ class Rig:
     def run(self, folder: str = "unused", sampler: str = "", batch: int = 1) -> hosting.Run:
         cfg = self.subject.guidance
         return hosting.Run(
-            host=hosting.Host(cache=hosting.Cache(Path(folder)), tell=lambda *_: None),
+            host=hosting.Host(cache=Cache(Path(folder)), tell=lambda *_: None),
             identify=lambda: hosting.Identity(
                 name=self.subject.recipe.name, checkpoint="benchmark"
             ),
@@ -78,7 +83,7 @@ class Rig:
         )
 
     @torch.inference_mode()
-    def calibration(self) -> hosting.Calibration:
+    def calibration(self) -> Calibration:
         def trial(asked: hosting.Trial) -> None:
             asked.loop(self._model([FITTED_CLASS]), self._start([asked.seed], [FITTED_CLASS]), None)
 
@@ -95,11 +100,11 @@ class Rig:
             for seed in (1, 2):
                 sampling = self._sampling(run, self._model([0]), [seed], [0])
                 hosting.sped_up(hosting.Pace(), lambda loop, _, each=sampling: loop(each))  # type: ignore[misc]
-            (entry,) = hosting.list_stored(run.host.cache)
+            (entry,) = list_stored(run.host.cache)
         rung: Rung = entry.learnt.plan_for("balanced", self.steps // 2).rungs[0]
         return rung
 
-    def calibrated(self, calibration: hosting.Calibration) -> Images:
+    def calibrated(self, calibration: Calibration) -> Images:
         return self.solved(hosting.use_given(self.run(), calibration).solver)
 
     def free(self) -> Images:
@@ -108,7 +113,7 @@ class Rig:
     def converged(self) -> Images:
         return self.but(steps=_CONVERGED_STEPS).free()
 
-    def solved(self, solver: hosting.Solver) -> Images:
+    def solved(self, solver: Solver) -> Images:
         predictions: list[Tensor] = []
         with torch.inference_mode():
             start, model = self._start(self.seeds, self._prompts), self._model(self._prompts)
@@ -148,14 +153,14 @@ class Rig:
             guided, added = model.split(x, sigma, True)
             return patch(guided, guided if added is None else guided - added) if patch else guided
 
-        return hosting.StandIn(model, patched) if patch else model
+        return StandIn(model, patched) if patch else model
 
     def _start(self, seeds: Sequence[int], prompts: Sequence[int]) -> Tensor:
         sigma = float(self.sigmas[0])
         x = self.subject.start(seeds, sigma)
         if self.denoise == 1 or self.originals is None:
             return x
-        signal = float(hosting.signal_level(sigma, self.subject.schedule.flow))
+        signal = float(signal_level(sigma, self.subject.schedule.flow))
         return x + signal * self.originals[list(prompts)]
 
     def _sampling(
@@ -163,7 +168,7 @@ class Rig:
     ) -> hosting.Sampling:
         euler = comfy().samplers.sampler_object("euler").sampler_function
 
-        def sampler(model: Any, x: Tensor, callback: hosting.Callback | None) -> Tensor:
+        def sampler(model: Any, x: Tensor, callback: Callback | None) -> Tensor:
             return euler(model, x, self.sigmas, callback=callback, disable=True)
 
         x = self._start(seeds, prompts)

@@ -16,10 +16,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from optimized_sigmas.sigmas import Cache
 from optimized_sigmas.sigmas.calibrating.check import distance
-from optimized_sigmas.sigmas.hosting import DEFAULT_SPEED, Cache, list_stored
+from optimized_sigmas.sigmas.hosting import DEFAULT_SPEED
 from optimized_sigmas.sigmas.learning.bands import Bands
 from optimized_sigmas.sigmas.learning.probe import Probe
+from optimized_sigmas.sigmas.store.catalogue import list_stored
 from tools.comfy.in_process import comfy, empty_cache
 
 from ..judges.scorebook import SCORES, product_version

@@ -6,7 +6,8 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from ...sigmas.hosting import MOST_CALLS_PER_ROOT, adds_noise
+from ...sigmas.hosting import MOST_CALLS_PER_ROOT
+from ...sigmas.hosting.comparison import adds_noise
 from .renders import Stage
 
 Kind = Literal["reference", "yours", "speed_up", "calibrated", "optimized", "stock", "cache"]

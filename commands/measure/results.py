@@ -6,7 +6,8 @@ import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from ...sigmas.hosting import DEFAULT_SPEED, LEVEL, Score, adds_noise, percent_off, verdict
+from ...sigmas.hosting import DEFAULT_SPEED, percent_off
+from ...sigmas.hosting.comparison import LEVEL, Score, adds_noise, verdict
 from .errors import latent_error, pixel_error, structure_error
 from .methods import YOURS, Method
 from .renders import Render, Stage

@@ -12,7 +12,7 @@ from typing import Any
 
 from PIL import Image
 
-from ...sigmas.hosting import read_json
+from ...sigmas.text.typed_json import read_json
 from .editor_format import from_editor
 
 Graph = dict[str, dict[str, Any]]

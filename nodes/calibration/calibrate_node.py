@@ -9,18 +9,18 @@ import comfy.sampler_helpers
 import comfy.samplers
 from torch import Tensor
 
+from ...sigmas import calibration_to_text
 from ...sigmas.hosting import (
-    CALIBRATION,
     EFFORTS,
     MAX_CALIBRATED_STEPS,
     Decision,
     Run,
     RunOptions,
-    calibration_to_text,
-    list_stored,
     look_up,
     repeat,
 )
+from ...sigmas.store.catalogue import list_stored
+from ...sigmas.store.key import CALIBRATION
 from .. import host, inputs, status
 from ..description import describe_run
 from ..identity.conditioning import with_text_of

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from ...sigmas.hosting import Entry, list_stored, redo_stored, remove_stored
+from ...sigmas.store.catalogue import Entry, list_stored, redo_stored, remove_stored
 from .. import host, inputs, status
 
 NONE = "none"

@@ -15,16 +15,10 @@ from typing import Any
 import comfy.samplers
 from torch import Tensor
 
-from ...sigmas.hosting import (
-    Calibration,
-    Callback,
-    Decision,
-    Run,
-    Solver,
-    fall_back,
-    look_up,
-    use_given,
-)
+from ...sigmas import Calibration
+from ...sigmas.hosting import Decision, Run, fall_back, look_up, use_given
+from ...sigmas.solvers.fitted import Solver
+from ...sigmas.solvers.loop import Callback
 from .. import status
 from ..description import count_passes, describe_run
 from ..meter import LISTENER

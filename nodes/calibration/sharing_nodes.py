@@ -10,14 +10,9 @@ from typing import Any
 import folder_paths
 from torch import Tensor
 
-from ...sigmas.hosting import (
-    CALIBRATION,
-    Calibration,
-    calibration_from_text,
-    list_stored,
-    load_calibration,
-    save_calibration,
-)
+from ...sigmas import Calibration, calibration_from_text, load_calibration, save_calibration
+from ...sigmas.store.catalogue import list_stored
+from ...sigmas.store.key import CALIBRATION
 from .. import host, inputs, status
 from .catalogue_node import entry_named, label_of
 from .sampler import as_sampler, calibration_of

@@ -10,7 +10,8 @@ from typing import Any
 import comfy.model_patcher
 import comfy.samplers
 
-from ...sigmas.hosting import Identity, hash_of
+from ...sigmas.hosting import Identity
+from ...sigmas.store.digests import hash_of
 from .. import host
 from ..legacy.fingerprint import model_fingerprint
 from . import conditioning

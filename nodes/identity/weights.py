@@ -12,7 +12,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ...sigmas.hosting import digests_read_once, hash_of, tensor_digests
+from ...sigmas.store.digests import digests_read_once, hash_of, tensor_digests
 from .. import host
 
 Reader = Callable[[Sequence[Tensor]], tuple[str, ...]]

@@ -10,10 +10,9 @@ from typing import Any
 from modules import shared
 from torch import Tensor
 
+from ...sigmas import Calibration
 from ...sigmas.hosting import (
     MAX_UNASKED_STEPS,
-    Calibration,
-    Callback,
     Decision,
     Run,
     RunOptions,
@@ -21,6 +20,7 @@ from ...sigmas.hosting import (
     fall_back,
     look_up,
 )
+from ...sigmas.solvers.loop import Callback
 from .. import host, infotext, names, settings
 from ..describing import refiner
 from ..describing.runs import describe

@@ -11,15 +11,9 @@ import torch
 from modules import shared
 from torch import Tensor
 
-from ...sigmas.hosting import (
-    RandomState,
-    Run,
-    Trial,
-    free_solver,
-    restoring,
-    signal_level,
-    weighted_sum,
-)
+from ...sigmas.hosting import RandomState, Run, Trial, free_solver, restoring
+from ...sigmas.noise.noise_schedule import signal_level
+from ...sigmas.solvers.loop import weighted_sum
 from ..describing.stretch import Stretch
 from ..unseen import no_preview, unseen_run
 from .announcing import announced

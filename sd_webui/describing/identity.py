@@ -10,7 +10,8 @@ from typing import Any
 
 from modules import shared
 
-from ...sigmas.hosting import Identity, hash_of
+from ...sigmas.hosting import Identity
+from ...sigmas.store.digests import hash_of
 from ..legacy.fingerprint import model_fingerprint
 from . import model, prompts
 from .files import file_digest

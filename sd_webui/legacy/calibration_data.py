@@ -14,20 +14,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...sigmas.hosting import (
-    FORECAST_TERMS,
-    FREE_PAIR,
-    Calibration,
-    Decision,
-    Report,
-    Run,
-    Solver,
-    Step,
-    canonical_json,
-    from_record,
-    to_record,
-    use_given,
-)
+from ...sigmas import Calibration
+from ...sigmas.hosting import FREE_PAIR, Decision, Report, Run, use_given
+from ...sigmas.solvers.fitted import Solver
+from ...sigmas.solvers.forecasts import FORECAST_TERMS
+from ...sigmas.solvers.plans import Step
+from ...sigmas.store.calibration_records import from_record
+from ...sigmas.store.records import canonical_json
+from ...sigmas.store.sharing import to_record
 from .. import host, image_plans
 from ..describing import model, prompts
 from ..describing.stretch import Stretch

@@ -7,7 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ...sigmas.hosting import LEARN, SpeedUpOptions, is_out_of_memory, sped_up
+from ...sigmas.checks import is_out_of_memory
+from ...sigmas.hosting import LEARN, SpeedUpOptions, sped_up
 from .. import host, infotext, names
 from .description import describe_pass
 from .sampling import sampling_of

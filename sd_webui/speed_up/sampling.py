@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...sigmas.hosting import Callback, Sampling, StandIn, dry_options
+from ...sigmas.hosting import Sampling, dry_options
+from ...sigmas.solvers.loop import Callback
+from ...sigmas.solvers.stand_in import StandIn
 from ..host import replaced
 from ..legacy.speed_ups import pass_over_a_call, rewinder
 from ..unseen import extensions_state

@@ -8,7 +8,8 @@ import torch
 from safetensors.torch import load_file
 
 from optimized_sigmas.commands.cli import main
-from optimized_sigmas.sigmas import hosting, load_calibration
+from optimized_sigmas.sigmas import Cache, load_calibration
+from optimized_sigmas.sigmas.store.catalogue import list_stored
 from support.graphs import guided_calls, trained
 from support.patches import apg
 from support.released_runs import FORMAT_2_RUNS
@@ -37,7 +38,7 @@ def test_of_two_that_differ_in_a_patchs_settings_one_is_taken_and_that_is_said_o
 
 
 def test_each_is_listed_and_exported_whole(cache_folder, tmp_path):
-    entries = hosting.list_stored(hosting.Cache(cache_folder))
+    entries = list_stored(Cache(cache_folder))
     assert {entry.path.name for entry in entries} == {
         f.name for f in FIXTURES.glob("calibration-*")
     }

@@ -6,7 +6,8 @@ from dataclasses import replace
 import pytest
 import torch
 
-from optimized_sigmas.sigmas import hosting
+from optimized_sigmas.sigmas import Cache, save_calibration
+from optimized_sigmas.sigmas.store.catalogue import list_stored
 from support import other_packs
 from support.families import FAMILIES, controlnet, sd15, wan
 from support.graphs import comfy, cost, extra, guided_calls, pack, prompt, random, trained
@@ -219,9 +220,9 @@ def test_a_plan_that_skips_negative_passes_makes_them_all_under_a_patch_or_compi
     graph, rows, compilations = trained(), [], []
     graph.model.model.diffusion_model.register_forward_pre_hook(lambda _, x: rows.append(len(x[0])))
     graph.render(steps=4)
-    (entry,) = hosting.list_stored(hosting.Cache.locate())
+    (entry,) = list_stored(Cache.locate())
     skipping = replace(entry.learnt, forecasts=((), (), (), (1.0, 0.0)))
-    hosting.save_calibration(skipping, entry.path, replace=True)
+    save_calibration(skipping, entry.path, replace=True)
     for changed, passes in [(graph, 7), (apg(graph, 0.0), 8)]:
         rows.clear()
         assert (cost(changed, steps=4), sum(rows)) == (4, passes)

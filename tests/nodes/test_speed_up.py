@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from optimized_sigmas.sigmas import hosting
+from optimized_sigmas.sigmas import Cache, hosting
+from optimized_sigmas.sigmas.store.catalogue import list_stored
 from support import other_packs
 from support.families import FAMILIES, sd15
 from support.graphs import comfy, cost, extra, guided_calls, prompt, random, trained
@@ -182,7 +183,7 @@ def test_under_comfyuis_step_cache_only_the_cache_acts(cache, speed, said):
     for both in (sped_up(cache(graph), speed), cache(sped_up(graph, speed))):
         assert torch.equal(both.render(**EULER), cache(graph).render(**EULER))
         assert "EasyCache or LazyCache acts on this model already" in said()
-    assert not hosting.list_stored(hosting.Cache.locate())
+    assert not list_stored(Cache.locate())
 
 
 @pytest.mark.parametrize(
@@ -197,7 +198,7 @@ def test_under_comfyuis_step_cache_only_the_cache_acts(cache, speed, said):
 def test_under_another_packs_step_cache_it_steps_aside_and_learns_nothing(cache, said):
     graph = cache(flow())
     assert torch.equal(sped_up(graph, "learn").render(**EULER), graph.render(**EULER))
-    assert not hosting.list_stored(hosting.Cache.locate())
+    assert not list_stored(Cache.locate())
     assert torch.equal(sped_up(graph).render(**EULER), graph.render(**EULER))
     assert "Unchanged, because" in said()
     assert cost(sped_up(flow()), **EULER) == KEPT
@@ -258,4 +259,4 @@ def test_nan_gets_no_figure_and_teaches_nothing(speed, said):
     assert graph.render(**EULER).isnan().any()
     hook.remove()
     assert "% off" not in said()
-    assert not hosting.list_stored(hosting.Cache.locate())
+    assert not list_stored(Cache.locate())

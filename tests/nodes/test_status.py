@@ -8,7 +8,7 @@ from importlib import import_module
 import pytest
 from PIL import Image
 
-from optimized_sigmas.sigmas.hosting import Outcome
+from optimized_sigmas.sigmas import Outcome
 from support.graphs import pack
 from support.workflows import graph, ksampler
 from tools.comfy.server import node

@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from optimized_sigmas.sigmas import Cache, hosting
+from optimized_sigmas.sigmas import Cache
+from optimized_sigmas.sigmas.store.catalogue import list_stored
 from support.hosts import Host
 
 
@@ -24,7 +25,7 @@ def warned(host):
 
 
 def stored(host):
-    return len(hosting.list_stored(Cache(host.folder)))
+    return len(list_stored(Cache(host.folder)))
 
 
 def test_other_seeds_prompts_and_mild_loras_raise_no_alarm(host):

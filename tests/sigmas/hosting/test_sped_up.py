@@ -9,7 +9,9 @@ import torch
 
 from optimized_sigmas.commands.cli import main
 from optimized_sigmas.sigmas import Cache, NoiseSchedule, hosting
+from optimized_sigmas.sigmas.store.catalogue import list_stored
 from optimized_sigmas.sigmas.store.records import read_record, write_record
+from optimized_sigmas.sigmas.store.sharing import read_learnt
 from support.hosts import Host
 from support.mixture import distance
 
@@ -29,7 +31,7 @@ def costs(host, *seeds, **options):
 
 
 def stored(host):
-    return hosting.list_stored(Cache(host.folder))
+    return list_stored(Cache(host.folder))
 
 
 def off(image, ordinary):
@@ -167,7 +169,7 @@ def test_a_file_with_a_good_checksum_and_bad_numbers_is_refused(host, tmp_path, 
     changed[place] = value
     write_record(replace(record, tensors={**record.tensors, name: changed}), tmp_path / "bad")
     with pytest.raises(ValueError, match="Cannot load bad"):
-        hosting.read_learnt(tmp_path / "bad")
+        read_learnt(tmp_path / "bad")
 
 
 @pytest.mark.parametrize("options", [{"speed": "warp"}, {"calls": -1}, {"calls": 2.5}])
