@@ -125,8 +125,8 @@ def _speed_up(ours: Result, results: Sequence[Result]) -> Iterator[str]:
             f"{outcome}: the closest other method with no more passes, {peer.method.name}, is "
             f"{percent_off(peer.own_error)} in {peer.score.passes:.4g}."
         )
-    if said := " ".join(stage.last_message for stage in ours.renders[0].stages.values()).strip():
-        yield f"The first image is {percent_off(ours.own_errors[0])}, and Speed Up said: {said}"
+    if line := " ".join(stage.last_message for stage in ours.renders[0].stages.values()).strip():
+        yield f"The first image is {percent_off(ours.own_errors[0])}, and Speed Up said: {line}"
 
 
 def _cheapest_match(results: Sequence[Result]) -> str:
