@@ -1,32 +1,25 @@
-"""The paper's comparison of time steps, on the published checkpoint.
-
-Images are kept in output/paper as they come, so a run can be stopped at any count, and resumed.
-"""
+"""Writes the paper's comparison of time steps in docs/benchmarks.md. A stopped run carries on."""
 
 from __future__ import annotations
 
 import argparse
+from collections.abc import Sequence
 from functools import partial
-from itertools import count, product, takewhile
-from pathlib import Path
+from itertools import product
 from typing import Any
 
 import torch
-from safetensors.torch import load_file, save_file
-from tqdm import trange
+from torch import Tensor
 
 from optimized_sigmas.sigmas import sample_dpmpp, sample_unipc
-from tools.hosts import ROOT
 
-from .judges.metrics import Features, score
-from .judges.scorebook import converged_method
-from .models.subject import Sampler, Subject
-from .models.zoo import PUBLISHED
+from .judges.scorebook import SCORES, Scorebook, product_version
+from .models.subject import Sampler, Subject, unfitted_class
+from .models.zoo import PUBLISHED, RECIPES, Recipe
 from .ours import optimized_method
 from .reports.tables import publish, table
 
-FOLDER = ROOT / "output" / "paper"
-FIRST_SEED, AT_ONCE = 1000, 3
+SEEDS = range(1000, 1054)
 STEPS = (5, 6, 8, 10)
 SOLVERS: dict[str, Sampler] = {
     "UniPC": partial(sample_unipc, order=3),
@@ -39,43 +32,83 @@ SCHEDULES: dict[str, dict[str, Any]] = {
     "`paper`": {"preset": "paper"},
     "`paper_pixel`": {"preset": "paper_pixel"},
 }
+LOWER_START = 40.0
+_FIRST_STEP_SEEDS = SEEDS[:18]
 
 
-def _path(done: int) -> Path:
-    return FOLDER / f"{FIRST_SEED + done}.safetensors"
+def _errors(
+    book: Scorebook, name: str, sampler: Sampler, schedule: str, steps: int, **options: Any
+) -> list[float]:
+    def render(subject: Subject, seeds: Sequence[int]) -> Tensor:
+        method = optimized_method(subject, steps, sampler, **SCHEDULES[schedule], **options)
+        return subject.render(*method, seeds)
+
+    return book.point(1, f"{product_version()} {name} {schedule} {steps}", render).score.values
 
 
-def render(done: int) -> None:
-    subject, seeds = Subject(PUBLISHED, 1), range(FIRST_SEED + done, FIRST_SEED + done + AT_ONCE)
-    images = {"converged": subject.render(*converged_method(subject), seeds)}
-    for solver, schedule, steps in product(SOLVERS, SCHEDULES, STEPS):
-        method = optimized_method(subject, steps, SOLVERS[solver], **SCHEDULES[schedule])
-        images[f"{solver} {schedule} {steps}"] = subject.render(*method, seeds)
-    FOLDER.mkdir(parents=True, exist_ok=True)
-    save_file(images, FOLDER / "partial")
-    (FOLDER / "partial").replace(_path(done))
-
-
-def report() -> str:
-    parts = [load_file(path) for path in takewhile(Path.exists, map(_path, count(0, AT_ONCE)))]
-    images = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-    converged, rows = Features.of(images["converged"]), []
+def _comparison(recipe: Recipe) -> str:
+    book, rows = Scorebook(recipe, SCORES / "paper", SEEDS), []
     for solver, schedule in product(SOLVERS, SCHEDULES):
-        found = (score(images[f"{solver} {schedule} {n}"], converged, 0).values for n in STEPS)
+        found = (_errors(book, solver, SOLVERS[solver], schedule, steps) for steps in STEPS)
         rows.append([solver, schedule, *("{:.3f}/{:.2f}/{:.0f}".format(*each) for each in found)])
-    header = f"{len(converged.images)} images", "steps", *map(str, STEPS)
-    return table(header, rows)
+    return table([f"{len(SEEDS)} images", "steps", *map(str, STEPS)], rows)
+
+
+def paper() -> str:
+    return _comparison(PUBLISHED)
+
+
+def paper_on_ours() -> str:
+    return _comparison(RECIPES["cifar-eps"])
+
+
+def _with_a_lower_first_call(model: Any, x: Tensor, sigmas: Tensor, **named: Any) -> Tensor:
+    """Runs UniPC on the same steps, but makes its first prediction at `LOWER_START`."""
+
+    def lowered(x: Tensor, sigma: Tensor) -> Tensor:
+        lower = sigma.clamp(max=LOWER_START) if sigma[0] == sigmas[0] else sigma
+        return model(x * (lower / sigma).view(-1, 1, 1, 1), lower)
+
+    return SOLVERS["UniPC"](lowered, x, sigmas, **named)
+
+
+@torch.inference_mode()
+def _first_prediction(book: Scorebook, sigma: float) -> float:
+    """Returns the RMS of the prediction from pure noise, which should be near 0, the mean image."""
+    subject = Subject(book.recipe, 1)
+    model = subject.denoiser([unfitted_class(seed) for seed in book.seeds])
+    found = model(subject.start(book.seeds, sigma), torch.full([len(book.seeds)], sigma))
+    return float(found.square().mean().sqrt())
+
+
+def first_step() -> str:
+    """Tells a poor first prediction from a long first step, with UniPC at 5 steps."""
+    book = Scorebook(PUBLISHED, SCORES / "paper", _FIRST_STEP_SEEDS)
+    top, unipc = Subject(PUBLISHED, 1).schedule.sigma_max, SOLVERS["UniPC"]
+    starts: dict[str, tuple[Sampler, float, float]] = {
+        f"from {top:.0f}": (unipc, top, top),
+        f"from {LOWER_START:.0f}": (unipc, LOWER_START, LOWER_START),
+        f"from {top:.0f}, first call at {LOWER_START:.0f}": (
+            _with_a_lower_first_call,
+            top,
+            LOWER_START,
+        ),
+    }
+    schedules, rows = ("uniform t", "`paper`", "`paper_pixel`"), []
+    for name, (sampler, start, first_call) in starts.items():
+        found = (_errors(book, name, sampler, each, 5, sigma_max=start) for each in schedules)
+        size = f"{_first_prediction(book, first_call):.2f}"
+        rows.append([name, size, *("{:.3f}/{:.2f}".format(*each) for each in found)])
+    return table([f"{len(book.seeds)} images", "first prediction's RMS", *schedules], rows)
 
 
 def main() -> None:
+    parts = {part.__name__: part for part in (paper, first_step, paper_on_ours)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--images", type=int, default=54, help="render until there are this many")
-    wanted = max(parser.parse_args().images, 1)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     torch.set_num_threads(1)
-    for done in trange(0, wanted, AT_ONCE, unit_scale=AT_ONCE, unit="image"):
-        if not _path(done).exists():
-            render(done)
-    publish({"paper": report()}, to_docs=True)
+    for name in parser.parse_args().only:
+        publish({name: parts[name]()}, to_docs=True)
 
 
 if __name__ == "__main__":
