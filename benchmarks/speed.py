@@ -24,7 +24,7 @@ from tools.comfy.server import ComfyServer
 from tools.hosts import ROOT
 
 from .reports.overheads import calibration, look_up
-from .reports.speed_up_overheads import speed_up
+from .reports.speed_up_overheads import speed_up_memory, speed_up_time
 from .reports.tables import publish, table
 from .reports.timing import LatentCount, medians
 
@@ -130,10 +130,8 @@ def start_up() -> str:
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part
-        for part in (speed_up, optimiser, sampler, calibration, look_up, start_up)
-    }
+    tables = speed_up_time, speed_up_memory, optimiser, sampler, calibration, look_up, start_up
+    parts = {part.__name__: part for part in tables}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, help="print these, and write nothing")
     only = parser.parse_args().only

@@ -1,8 +1,11 @@
 """The benchmark's peers act, and their passes are counted where they are spent."""
 
+from itertools import pairwise
+
 import pytest
 import torch
 
+from benchmarks.judges.scorebook import Scorebook
 from benchmarks.models.subject import Subject
 from benchmarks.models.zoo import RECIPES
 from benchmarks.peers.caches import Cached
@@ -11,7 +14,10 @@ from benchmarks.peers.stock import stock_method
 from benchmarks.peers.taylorseer import Forecaster
 from benchmarks.peers.tournament import unbeaten
 from benchmarks.reports.curves import passes_to_reach
+from benchmarks.reports.timing import LatentCount
+from benchmarks.speed_up import evening, jobs
 from benchmarks.speed_up.cells import Cell
+from benchmarks.speed_up.ours import on_job
 from benchmarks.speed_up.peers import SPECTRUM, Forecast
 
 SUBJECT = Subject(RECIPES["tuning-flow"], 3)
@@ -82,3 +88,32 @@ def test_a_forecast_makes_its_calls_and_with_all_of_them_is_the_ordinary_render(
     passes, latents = passes_and_images(lambda: peer.render(cell, SEEDS))
     assert passes == 2 * calls
     assert torch.equal(latents, cell.subject.render(*cell.method(SEEDS), SEEDS)) == (calls == 20)
+
+
+def test_each_render_of_the_evening_changes_one_thing_and_each_thing_changes_five_times():
+    changes = [
+        [name for name in vars(job) if name != "seed" and vars(job)[name] != vars(earlier)[name]]
+        for earlier, job in pairwise(evening.jobs(SUBJECT.recipe))
+    ]
+    kinds = ["prompt", "steps", "pair", "cfg", "size", "denoise", "mask"]
+    assert sorted(changes) == sorted([[kind] for kind in kinds] * 5)
+
+
+def test_a_jobs_calls_are_counted_at_the_network_for_us_and_for_a_peer(tmp_path, monkeypatch):
+    monkeypatch.setattr(jobs, "_book", lambda recipe: Scorebook(recipe, tmp_path, range(0)))
+    job = jobs.Job(recipe=SUBJECT.recipe, prompt=1, seed=1, cfg=3, pair="euler/simple", steps=12)
+    off, fast = on_job(job, "off"), on_job(job, "fast")
+    assert (off.calls, off.off, off.stated) == (12, 0, 0)
+    assert fast.calls < 6 and fast.off > 0 and fast.stated > 0
+    half, whole = (evening.forecast(Forecast(SPECTRUM, 0), share, job) for share in (0.5, 1))
+    assert (half.calls, whole.calls, whole.off) == (6, 12, 0)
+
+
+def test_latents_are_counted_by_their_bytes():
+    x = torch.zeros(1, 4, 8, 8)
+    with LatentCount(x) as count:
+        stack = torch.stack([x, x, x])
+        views = [*stack, x[:], stack.flatten()]
+        del stack, views
+        x + 1
+    assert count.peak == 3

@@ -12,22 +12,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from optimized_sigmas.sigmas import Cache, Calibration, hosting
+from optimized_sigmas.sigmas import Cache, Calibration, hosting, speed_up
 from optimized_sigmas.sigmas.calibrating.check import Motion
 from optimized_sigmas.sigmas.noise.noise_schedule import signal_level
 from optimized_sigmas.sigmas.solvers.fitted import Solver
-from optimized_sigmas.sigmas.solvers.loop import Callback
 from optimized_sigmas.sigmas.solvers.stand_in import StandIn
-from optimized_sigmas.sigmas.speeding.speed_up import Rung
-from optimized_sigmas.sigmas.store.catalogue import list_stored
 from tools.comfy.in_process import comfy
 
-from ..models.subject import FITTED_CLASS, Denoiser, Subject, unfitted_class
+from ..models.subject import FITTED_CLASS, Denoiser, Sampler, Subject, unfitted_class
 
 # From the guided prediction and that of the positive prompt alone to the patched one.
 Patch = Callable[[Tensor, Tensor], Tensor]
 SEEDS = range(1000, 1009)
 _CONVERGED_STEPS = 48
+
+
+def _euler() -> Sampler:
+    return comfy().samplers.sampler_object("euler").sampler_function
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Rig:
         levels = len(table) * (1 - self.denoise + self.denoise * np.arange(self.steps) / self.steps)
         return torch.tensor([*table[(levels + 1e-6).astype(int)], 0], dtype=torch.float32)
 
-    def run(self, folder: str = "unused", sampler: str = "", batch: int = 1) -> hosting.Run:
+    def run(self, folder: str = "unused") -> hosting.Run:
         cfg = self.subject.guidance
         return hosting.Run(
             host=hosting.Host(cache=Cache(Path(folder)), tell=lambda *_: None),
@@ -72,14 +73,13 @@ class Rig:
             ),
             schedule=self.subject.schedule,
             sigmas=self.sigmas,
-            latent=hosting.Latent(shape=(batch, *self.subject.noise([0]).shape[1:])),
+            latent=hosting.Latent(shape=tuple(self.subject.noise([0]).shape)),
             guidance=hosting.Guidance(
                 scales={"cfg": cfg},
                 strongest=cfg,
                 passes=1 + (cfg != 1),
                 can_split=cfg != 1 and not self.patch,
             ),
-            options=hosting.RunOptions(sampler=sampler),
         )
 
     @torch.inference_mode()
@@ -93,16 +93,15 @@ class Rig:
         return calibration
 
     @torch.inference_mode()
-    def shortcut(self) -> Rung:
-        """What Speed Up learns from two renders of `euler`, for half the calls."""
-        with TemporaryDirectory() as folder:
-            run = self.run(folder, "euler")
-            for seed in (1, 2):
-                sampling = self._sampling(run, self._model([0]), [seed], [0])
-                hosting.sped_up(hosting.Pace(), lambda loop, _, each=sampling: loop(each))  # type: ignore[misc]
-            (entry,) = list_stored(run.host.cache)
-        rung: Rung = entry.learnt.plan_for("balanced", self.steps // 2).rungs[0]
-        return rung
+    def sped_up(self, learns: bool) -> Sampler:
+        """Returns `euler` for half the calls, after one render with `learn` if it `learns`."""
+        sampler = speed_up(_euler(), calls=self.steps // 2, flow=self.subject.schedule.flow)
+        if learns:
+            usual, sampler.speed = sampler.speed, "learn"
+            start = self._start([1], [FITTED_CLASS])
+            sampler(self._model([FITTED_CLASS]), start, self.sigmas, disable=True)
+            sampler.speed = usual
+        return sampler
 
     def calibrated(self, calibration: Calibration) -> Images:
         return self.solved(hosting.use_given(self.run(), calibration).solver)
@@ -120,14 +119,11 @@ class Rig:
             x = solver.run(model, start, None, lambda s: predictions.append(s["denoised"]), True)
         return self._images(x, predictions)
 
-    def euler(self, rung: Rung | None = None) -> Images:
-        predictions: list[Tensor] = []
-        with torch.inference_mode():
-            run, model = self.run(batch=len(self.seeds)), self._model(self._prompts)
-            sampling = self._sampling(run, model, self.seeds, self._prompts)
-            model = sampling.observed(predictions.append)
-            x = sampling.along(rung.shortcut, model) if rung else sampling.ordinary(model)
-        return self._images(x, predictions)
+    @torch.inference_mode()
+    def sampled(self, sampler: Sampler | None = None) -> Images:
+        """The sampler is `euler` unless one is given."""
+        start, model = self._start(self.seeds, self._prompts), self._model(self._prompts)
+        return self._images((sampler or _euler())(model, start, self.sigmas, disable=True), [])
 
     def redrawing(self, denoise: float) -> Rig:
         """Its originals are an image of each prompt."""
@@ -162,17 +158,6 @@ class Rig:
             return x
         signal = float(signal_level(sigma, self.subject.schedule.flow))
         return x + signal * self.originals[list(prompts)]
-
-    def _sampling(
-        self, run: hosting.Run, model: Any, seeds: Sequence[int], prompts: Sequence[int]
-    ) -> hosting.Sampling:
-        euler = comfy().samplers.sampler_object("euler").sampler_function
-
-        def sampler(model: Any, x: Tensor, callback: Callback | None) -> Tensor:
-            return euler(model, x, self.sigmas, callback=callback, disable=True)
-
-        x = self._start(seeds, prompts)
-        return hosting.Sampling(run=run, sampler=sampler, model=model, x=x)
 
     def _images(self, x: Tensor, predictions: Sequence[Tensor]) -> Images:
         probe = self.run().latent.probe

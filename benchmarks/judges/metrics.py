@@ -75,4 +75,5 @@ def score(
 
 
 def _mean_and_error(values: Tensor) -> tuple[float, float]:
-    return float(values.mean()), float(values.std()) / len(values) ** 0.5
+    spread = float(values.std()) if len(values) > 1 else np.inf
+    return float(values.mean()), spread / len(values) ** 0.5

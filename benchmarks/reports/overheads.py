@@ -64,11 +64,12 @@ def render(
     scheduler: str = "optimized_robust",
     steps: int = 5,
     seed: int = 0,
+    cfg: float = 3.0,
 ) -> None:
     prompts = ([[torch.full((1, 1, 1), value), {}]] for value in (1.0, 0.0))
     # ComfyUI would cut an empty latent to the model's four channels.
     latent = {"samples": torch.full((1, *shape), 1e-6)}
-    settings = seed, steps, 3.0, sampler, scheduler
+    settings = seed, steps, cfg, sampler, scheduler
     nodes_with_pack().KSampler().sample(model, *settings, *prompts, latent)
 
 

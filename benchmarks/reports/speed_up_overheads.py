@@ -2,67 +2,74 @@
 
 from __future__ import annotations
 
-import multiprocessing
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import torch
 
-from optimized_sigmas.sigmas.hosting import DEFAULT_SPEED, Pace
+from optimized_sigmas.sigmas.speeding.planning import make_plan
 from tools.comfy.in_process import empty_cache
 
+from ..speed_up.ours import reported, with_speed_up
 from .overheads import free_model, render
 from .tables import table
-from .timing import LatentCount, medians, peak_rise, seconds
+from .timing import LatentCount, medians, seconds
 
-FLUX_LATENT = (16, 128, 128)
-CASES = ((FLUX_LATENT, 20), (FLUX_LATENT, 50), ((16, 10, 128, 128), 20))
+FLUX_LATENT, TENFOLD_LATENT, VIDEO_LATENT = (16, 128, 128), (16, 10, 128, 128), (16, 21, 90, 160)
+_TIMED = (
+    (FLUX_LATENT, "euler", 20),
+    (FLUX_LATENT, "euler", 50),
+    (FLUX_LATENT, "euler_ancestral", 20),
+    (FLUX_LATENT, "euler_ancestral", 50),
+    (TENFOLD_LATENT, "euler", 20),
+)
 
 
-def _row(shape: tuple[int, ...], steps: int) -> list[str]:
-    """Run in a process of its own, for a clean peak."""
-    torch.set_num_threads(1)
-    plain, calls = free_model(torch.nn.Linear(1, 1)), Pace().wanted(steps)
-    node = import_module("optimized_sigmas.nodes.speed_up").SpeedUp()
-    ours = node.patch(plain, DEFAULT_SPEED, calls)[0]
+def _time_row(shape: tuple[int, ...], sampler: str, steps: int) -> list[str]:
+    plain = free_model(torch.nn.Linear(1, 1))
 
-    def run(model: Any, seed: int = 3, steps: int = steps, shape: tuple[int, ...] = shape) -> None:
-        render(model, shape, "euler", "simple", steps, seed)
+    def run(model: Any, steps: int = steps, cfg: float = 3.0) -> Callable[[], None]:
+        return partial(render, model, shape, sampler, "simple", steps, cfg=cfg)
 
-    def learn_and_use(shape: tuple[int, ...]) -> None:
-        for seed in range(3):
-            run(ours, seed, shape=shape)
-
-    def held(task: Callable[[], object]) -> int:
-        with LatentCount(torch.empty(1, *shape)) as count:
-            task()
-        return count.peak
-
-    with empty_cache():
-        learn_and_use((4, 8, 8))  # loads the libraries
-    usual = peak_rise(partial(run, plain))
-    with empty_cache():
-        peak = peak_rise(partial(learn_and_use, shape))
-    with empty_cache():
-        latents = held(partial(learn_and_use, shape)) - held(partial(run, plain))
-    with empty_cache() as folder:
-        watched = seconds(partial(run, ours, 1))
-        record = sum(path.stat().st_size for path in folder.glob("paths/*"))
-        fitted = seconds(partial(run, ours, 2)) - watched
-        sped_up, as_few = medians(partial(run, ours), partial(run, plain, steps=calls), runs=25)
+    ours, runs = with_speed_up(plain), 15 if shape == FLUX_LATENT else 5
+    with empty_cache(), reported() as outcomes:
+        run(ours, 4)()  # loads the libraries
+        make_plan.cache_clear()
+        first = seconds(run(ours))
+        calls = outcomes[-1].calls
+        later, as_few, ordinary = medians(run(ours), run(plain, calls), run(plain), runs=runs)
     return [
-        f"{'×'.join(map(str, shape))}, {steps} steps",
-        f"{(sped_up - as_few) / calls * 1e3:.1f} ms",
-        f"{fitted:.1f} s",
-        str(latents),
-        f"{peak / 2**20:.0f} MiB; plain, {usual / 2**20:.0f}",
-        f"{record / 1e3:.0f} kB",
+        f"{'×'.join(map(str, shape))}, `{sampler}`",
+        f"{calls} of {steps}",
+        f"{first - later:.1f} s",
+        f"{(later - as_few) / calls * 1e3:.1f} ms",
+        f"{(later - ordinary) * 1e3:+.0f} ms",
     ]
 
 
-def speed_up() -> str:
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        rows = pool.starmap(_row, CASES, 1)
-    return table(["Speed Up", "a call", "the fit", "more latents", "memory", "a record"], rows)
+def speed_up_time() -> str:
+    header = ["Speed Up", "calls", "planning, once", "a call", "against the ordinary render"]
+    return table(header, (_time_row(*each) for each in _TIMED))
+
+
+def _more_latents(sampler: str, speed: str, cfg: float) -> int:
+    plain, peaks = free_model(torch.nn.Linear(1, 1)), []
+    for model in (plain, with_speed_up(plain, speed)):
+        with empty_cache(), reported(), LatentCount(torch.empty(1, *VIDEO_LATENT)) as count:
+            render(model, VIDEO_LATENT, sampler, "simple", 20, cfg=cfg)
+        peaks.append(count.peak)
+    return peaks[1] - peaks[0]
+
+
+def speed_up_memory() -> str:
+    cases = {
+        "`euler`": ("euler", "balanced"),
+        "`euler_ancestral`": ("euler_ancestral", "balanced"),
+        "`learn`": ("euler", "learn"),
+    }
+    rows = (
+        [name, *(_more_latents(*case, cfg) for case in cases.values())]
+        for name, cfg in (("guided", 3.0), ("cfg 1", 1.0))
+    )
+    return table([f"more latents of {'×'.join(map(str, VIDEO_LATENT))}", *cases], rows)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import psutil
-from torch import Tensor
+from torch import Tensor, UntypedStorage
 from torch.overrides import TorchFunctionMode
 
 
@@ -42,18 +42,22 @@ def peak_rise(task: Callable[[], object]) -> int:
 
 
 class LatentCount(TorchFunctionMode):
-    """The most latents alive at once, the caller's own aside."""
+    """The most latents alive at once, the caller's own aside.
+
+    It counts bytes, so a stack of latents counts as many, and a view as none.
+    """
 
     def __init__(self, callers: Tensor) -> None:
         super().__init__()
-        self.callers, self.peak = callers, 0
-        self.alive: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
+        self.callers, self.peak = callers.untyped_storage(), 0
+        self.alive: weakref.WeakSet[UntypedStorage] = weakref.WeakSet()
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         result = function(*args, **(kwargs or {}))
-        if getattr(result, "shape", None) == self.callers.shape and result is not self.callers:
-            self.alive[id(result)] = result
-            self.peak = max(self.peak, len(self.alive))
+        if isinstance(result, Tensor) and result.untyped_storage() is not self.callers:
+            self.alive.add(result.untyped_storage())
+            held = sum(each.nbytes() for each in self.alive)
+            self.peak = max(self.peak, round(held / self.callers.nbytes()))
         return result

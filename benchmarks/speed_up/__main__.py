@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import logging
 import math
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import torch
@@ -13,101 +15,148 @@ from matplotlib.figure import Figure
 from tools.hosts import ROOT
 
 from ..reports.tables import geometric_mean, publish, ratios, table
-from .cells import Cell, Point, point_from
-from .ours import Learner
+from .cells import Cell, Point
+from .evening import jobs, peer_total, total
+from .ours import Scored, on_cell, on_job
 from .peers import PEERS, curve, lowest
-from .settings import CURVES, TARGETS, Target
+from .settings import COUNTS, CURVES, EVENINGS, LEARNING_LIMITS, PATCHED, TARGETS, Target
 
-OURS, DRAWS, DECIBELS = "Speed Up", 3, 30
-_COLOURS = ("#009e73", "#555555", "#e69f00", "#d55e00", "#0072b2", "#cc79a7")
-
-
-def _ours(cell: Cell, calls: int) -> Point:
-    """The mean over fits on different noises."""
-    points = [Learner(cell, draw).outcome(calls).point for draw in range(DRAWS)]
-    values = [(each.calls, each.paired, each.perceptual, each.psnr) for each in points]
-    return point_from(np.mean(values, axis=0).tolist())
+OURS, LEARNT = "Speed Up", "after one `learn`"
+DECIBELS, FEWEST_CALLS, STATED_FACTOR = 30, 4, 3
+_COLOURS = ("#009e73", "#009e73", "#555555", "#e69f00", "#d55e00", "#0072b2", "#cc79a7")
 
 
-def _curves(cell: Cell, counts: Sequence[int]) -> dict[str, list[Point]]:
-    peers = {peer: curve(cell, peer, CURVES.get(cell, counts)) for peer in PEERS}
-    return {OURS: [_ours(cell, calls) for calls in counts]} | peers
+def _ours(cell: Cell, learnt: int = 0) -> dict[int, Scored]:
+    return dict(zip(COUNTS[cell], on_cell(cell, COUNTS[cell], learnt), strict=True))
 
 
-def _over_best_peer(cell: Cell, counts: Sequence[int]) -> list[np.ndarray]:
-    curves, found = _curves(cell, counts), []
-    for calls, ours in zip(counts, curves[OURS], strict=True):
-        best = [
-            min(lowest(curves[peer], measure, calls) for peer in PEERS)
-            for measure in ("paired", "perceptual")
-        ]
-        found.append(np.divide([ours.paired, ours.perceptual], best))
-        print(f"{cell.name}, {calls} calls: {ratios(found[-1])}", flush=True)
+def _peers(cell: Cell) -> dict[str, list[Point]]:
+    return {peer: curve(cell, peer, COUNTS[cell]) for peer in PEERS}
+
+
+def _over(ours: Point, other: Sequence[float]) -> np.ndarray:
+    return np.divide([ours.paired, ours.perceptual], other)
+
+
+def _over_best_peer(cell: Cell, calls: int) -> np.ndarray:
+    curves, measures = _peers(cell).values(), ("paired", "perceptual")
+    best = [min(lowest(each, measure, calls) for each in curves) for measure in measures]
+    found = _over(_ours(cell)[calls].point, best)
+    print(f"{cell.name}, {calls} calls, over the best peer: {ratios(found)}", flush=True)
     return found
 
 
+def _against(found: Sequence[np.ndarray], limits: tuple[float, float]) -> list[str]:
+    """Returns the geometric mean and the worst cell, each followed by its target."""
+    mean, worst = limits
+    return [
+        *(ratios(geometric_mean(found), [mean] * 2), f"{mean:g}"),
+        *(ratios(np.max(found, axis=0), [worst] * 2), f"{worst:g}"),
+    ]
+
+
 def _target_row(target: Target) -> list[str]:
-    found = [each for cell in target.cells.items() for each in _over_best_peer(*cell)]
-    mean, worst = geometric_mean(found), np.max(found, axis=0)
-    return [target.name, ratios(mean, [1, 1]), ratios(worst, [1, 1])]
+    found = [_over_best_peer(cell, n) for cell, counts in target.cells.items() for n in counts]
+    return [target.name, *_against(found, target.limits)]
 
 
 def against_peers() -> str:
-    return table(["setting", "mean", "worst"], map(_target_row, TARGETS))
+    return table(["setting", "mean", "target", "worst", "target"], map(_target_row, TARGETS))
 
 
-def _calls_to_reach(points: Sequence[Point]) -> float:
-    reached = np.maximum.accumulate([each.psnr for each in points])
-    return float(np.interp(DECIBELS, reached, [each.calls for each in points], right=np.inf))
+def _over_unlearnt(cell: Cell, calls: int, renders: int) -> np.ndarray:
+    before = _ours(cell)[calls].point
+    found = _over(_ours(cell, renders)[calls].point, [before.paired, before.perceptual])
+    print(f"{cell.name}, {calls} calls, learnt from {renders}: {ratios(found)}", flush=True)
+    return found
 
 
-def closeness() -> str:
-    """Also draws the curves."""
-    figure, rows = Figure(figsize=(11, 9), layout="constrained"), []
+def learning() -> str:
+    rows = []
+    for renders in (1, 3):
+        found = [_over_unlearnt(cell, n, renders) for cell in COUNTS for n in COUNTS[cell]]
+        over = (np.max(found, axis=1) > LEARNING_LIMITS[1]).sum()
+        rows.append([renders, *_against(found, LEARNING_LIMITS), f"{over} of {len(found)}"])
+    return table(["renders learnt from", "mean", "target", "worst", "target", "cells over"], rows)
+
+
+def _draw_curves() -> None:
+    figure = Figure(figsize=(11, 9), layout="constrained")
     panels = figure.subplots(math.ceil(len(CURVES) / 3), 3, sharey=True)
     for panel, (cell, counts) in zip(panels.flat, CURVES.items(), strict=False):
-        curves = _curves(cell, counts)
-        for (name, points), colour in zip(curves.items(), _COLOURS, strict=True):
-            style = {"color": colour, "lw": 2.6 if name == OURS else 1.2, "ms": 3, "label": name}
-            panel.plot(*np.transpose([(each.calls, each.psnr) for each in points]), "o-", **style)
+        ours = {f"{OURS}, first render": 0, LEARNT.replace("`", ""): 1}
+        curves = {name: [s.point for s in _ours(cell, n).values()] for name, n in ours.items()}
+        for (name, points), colour in zip((curves | _peers(cell)).items(), _COLOURS, strict=True):
+            style = {"color": colour, "lw": 2.4 if name in ours else 1.2, "ms": 3, "label": name}
+            marks = "o--" if ours.get(name) else "o-"
+            panel.plot(*np.transpose([(each.calls, each.psnr) for each in points]), marks, **style)
         panel.axhline(DECIBELS, color="#555555", lw=0.8, ls=":")
         panel.set_title(cell.name.replace(", cfg", "\ncfg"), size=10)
         panel.set_xticks(counts, [f"{calls}\n{cell.steps / calls:.1f}×" for calls in counts])
         panel.set(xlim=(counts[0] - 0.5, counts[-1] + 0.5), ylim=(10, 65))
         panel.grid(alpha=0.25)
-        ours, *peers = map(_calls_to_reach, curves.values())
-        shown = (
-            f"≤ {counts[0]}" if calls <= counts[0] else f"{calls:.1f}".replace("inf", "never")
-            for calls in (ours, min(peers))
-        )
-        rows.append([cell.name, *shown])
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
     figure.supxlabel("model calls, and how many times fewer that is")
     figure.supylabel("PSNR against the render that makes every call, in dB")
     figure.savefig(ROOT / "docs" / "images" / "speed-up.png", dpi=85)
-    return table([f"calls for {DECIBELS} dB", OURS, "best peer"], rows)
+
+
+def closeness() -> str:
+    """Also draws the curves."""
+    _draw_curves()
+    rows = []
+    for cell in CURVES:
+        ours = (_ours(cell, learnt)[FEWEST_CALLS].point.psnr for learnt in (0, 1, 3))
+        points = (point for each in _peers(cell).values() for point in each)
+        peer = max(each.psnr for each in points if each.calls <= FEWEST_CALLS + 0.5)
+        shown = (f"{each:.1f}" if each >= DECIBELS else f"**{each:.1f}**" for each in ours)
+        rows.append(
+            [cell.name.partition(", cfg")[0].removesuffix(", shift 3"), *shown, f"{peer:.1f}"]
+        )
+    return table([f"dB at {FEWEST_CALLS} calls", "first", LEARNT, "three", "best peer"], rows)
+
+
+def evening() -> str:
+    rows = []
+    for name, recipe in EVENINGS.items():
+        totals = {OURS: total(recipe, on_job)}
+        totals |= {peer: peer_total(recipe, peer, totals[OURS].share) for peer in PEERS}
+        for method, each in totals.items():
+            shares = f"{each.share:.2f}", f"{each.dearest:.2f}"
+            errors = f"{each.paired:.3f}/{each.perceptual:.3f}", f"{each.furthest:.0%}"
+            rows.append([name * (method == OURS), method, *shares, *errors])
+    return table(["model", "", "calls", "dearest render", "error", "most off"], rows)
+
+
+def _stated_row(name: str, pairs: Sequence[tuple[float, float | None]]) -> list[object]:
+    """An image with no stated figure counts as one that was understated."""
+    factors = np.array([real / stated if stated else np.inf for real, stated in pairs])
+    within = np.mean(np.abs(np.log(factors)) <= np.log(STATED_FACTOR))
+    shown = f"{within:.0%}" if within >= 0.9 else f"**{within:.0%}**"
+    understated = np.mean(factors > STATED_FACTOR)
+    return [name, len(pairs), shown, f"{understated:.0%}", f"{np.median(factors):.1f}"]
 
 
 def stated_error() -> str:
-    cells = {**{cell: n for target in TARGETS for cell, n in target.cells.items()}, **CURVES}
-    found = [
-        Learner(cell, draw).outcome(calls)
-        for cell, counts in cells.items()
-        for calls in counts
-        for draw in range(DRAWS)
-    ]
-    low, middle, high = np.percentile([each.real / each.stated for each in found], [10, 50, 90])
-    return (
-        f"In {len(found)} plans, images were off by a median {middle:.1f} times what the node "
-        f"stated, and by {low:.1f} to {high:.1f} times in four of five."
-    )
+    groups: dict[str, list[tuple[float, float | None]]] = {}
+    for name, learnt in (("first renders", 0), (LEARNT, 1)):
+        found = (each for cell in COUNTS for each in _ours(cell, learnt).values())
+        groups[name] = [pair for each in found for pair in zip(each.real, each.stated, strict=True)]
+    evenings = [on_job(job) for recipe in EVENINGS.values() for job in jobs(recipe)]
+    patched = [on_job(*each) for each in product(PATCHED, ("balanced", "fast"))]
+    for name, results in (("the evenings", evenings), ("guidance patches", patched)):
+        groups[name] = [(each.off, each.stated) for each in results]
+    columns = "images", f"within a factor of {STATED_FACTOR}", "understated", "median real ÷ stated"
+    return table(["", *columns], (_stated_row(*each) for each in groups.items()))
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (against_peers, closeness, stated_error)}
+    tables = against_peers, learning, closeness, evening, stated_error
+    parts = {part.__name__: part for part in tables}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     torch.set_num_threads(1)
+    logging.disable(logging.INFO)  # ComfyUI's caches log each run
     for name in parser.parse_args().only:
         publish({name: parts[name]()}, to_docs=True)
 

@@ -1,109 +1,96 @@
-"""The Speed Up node in ComfyUI: it learns on two noises of one prompt, and renders other noises."""
+"""The Speed Up node in ComfyUI. Each image has a run of its own, and so its own stated figure."""
 
 from __future__ import annotations
 
-import logging
-import os
-import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from optimized_sigmas.sigmas import Cache
-from optimized_sigmas.sigmas.calibrating.check import distance
-from optimized_sigmas.sigmas.hosting import DEFAULT_SPEED
-from optimized_sigmas.sigmas.learning.bands import Bands
-from optimized_sigmas.sigmas.learning.probe import Probe
-from optimized_sigmas.sigmas.store.catalogue import list_stored
+from optimized_sigmas.sigmas import Outcome
 from tools.comfy.in_process import comfy, empty_cache
 
-from ..judges.scorebook import SCORES, product_version
+from ..judges.scorebook import product_version
 from ..models.subject import FITTED_CLASS
 from .cells import Cell, Point, point_from
+from .jobs import Job, Result, off
 
-_LEARNT = SCORES / "speed-up" / "learnt"
+
+def with_speed_up(model: Any, speed: str = "balanced", calls: int = 0) -> Any:
+    comfy()
+    return import_module("optimized_sigmas.nodes.speed_up").SpeedUp().patch(model, speed, calls)[0]
+
+
+@contextmanager
+def reported() -> Iterator[list[Outcome]]:
+    """Collects what the node reports, in the place of its panel and the log."""
+    comfy()
+    outcomes: list[Outcome] = []
+    status = import_module("optimized_sigmas.nodes.status")
+    with mock.patch.object(status, "report", lambda outcome, node: outcomes.append(outcome)):
+        yield outcomes
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outcome:
-    """`stated` is how far off the node says that images will be, and `real` how far they are."""
+class Scored:
+    """For each image, `real` is its "% off" as a share, and `stated` what the node said of it."""
 
     point: Point
-    stated: float
-    real: float
+    real: list[float]
+    stated: list[float | None]
 
 
-@dataclass(frozen=True)
-class Learner:
-    """Each `draw` has noises of its own. `variant` names a change of constants."""
+def on_cell(cell: Cell, counts: Sequence[int], learnt: int = 0) -> list[Scored]:
+    """Scores Speed Up at each number of calls, after `learnt` renders with `learn`."""
 
-    cell: Cell
-    draw: int = 0
-    variant: str = ""
+    def work() -> list[Any]:
+        with empty_cache():
+            for seed in range(learnt):
+                _learn(cell, seed)
+            return [_measure(cell, calls, "learnt" if learnt else "surrogate") for calls in counts]
 
-    def outcome(self, calls: int) -> Outcome:
-        cell = self.cell
-
-        def work() -> tuple[tuple[float, ...], float]:
-            latents = []
-
-            def render(seeds: Sequence[int]) -> Tensor:
-                patcher, method = _patched(cell, calls), cell.method(seeds)
-                latents.append(cell.subject.render_in_host(patcher, *method, seeds, len(seeds)))
-                return latents[0]
-
-            # A copy, since a render may leave notes in it.
-            with empty_cache() as folder:
-                shutil.copytree(learnt, folder, dirs_exist_ok=True)
-                values = cell.measure(render, cell.seeds)
-            pairs = zip(latents[0], cell.ordinary, strict=True)
-            return values, float(np.mean([_share_off(*pair) for pair in pairs]))
-
-        learnt = self._learnt()
-        values, real = cell.remember(f"{self._name} in {calls}", work)
-        stated = list_stored(Cache(learnt))[0].learnt.plan_for("balanced", calls).error
-        return Outcome(point=point_from(values), stated=stated, real=real)
-
-    @property
-    def _name(self) -> str:
-        cell = self.cell.name.replace("/", " ")
-        return f"{product_version()} {cell}, draw {self.draw} {self.variant}".strip()
-
-    @torch.inference_mode()
-    def _learnt(self) -> Path:
-        folder, subject = _LEARNT / self._name, self.cell.subject
-        if list_stored(Cache(folder)):
-            return folder
-        with mock.patch.dict(os.environ, OPTIMIZED_SIGMAS_CACHE=str(folder)):
-            for seed in (2 * self.draw, 2 * self.draw + 1):
-                sampler, sigmas = self.cell.method([seed])
-                noise, host = subject.noise([seed]), comfy()
-                run = subject.guidance, host.samplers.KSAMPLER(sampler), sigmas.clone()
-                prompts, patcher = subject.prompts([FITTED_CLASS]), _patched(self.cell, 0)
-                host.sample.sample_custom(
-                    patcher, noise, *run, *prompts, 0 * noise, disable_pbar=True
-                )
-        return folder
+    found = cell.remember(f"{product_version()} learnt from {learnt}, in {counts}", work)
+    return [Scored(point=point_from(each), real=real, stated=said) for each, real, said in found]
 
 
-def _patched(cell: Cell, calls: int) -> Any:
-    comfy()
-    logging.getLogger("optimized_sigmas").setLevel(logging.ERROR)  # typed calls draw warnings
-    node = import_module("optimized_sigmas.nodes.speed_up").SpeedUp()
-    return node.patch(cell.subject.patcher, DEFAULT_SPEED, calls)[0]
+def on_job(job: Job, speed: str = "balanced") -> Result:
+    """Scores a render with nothing learnt."""
+    with empty_cache(), reported() as outcomes:
+        return job.measure(
+            f"{product_version()} {speed}",
+            lambda: job.render(with_speed_up(job.model, speed)),
+            lambda: outcomes[-1].error,
+        )
 
 
-def _share_off(latent: Tensor, ordinary: Tensor) -> float:
-    """In the node's own measure."""
-    probe = Probe((1, *latent.shape))
-    found, target = probe(latent), probe(ordinary)
-    squares, counts = np.bincount(probe.bands, target**2), np.bincount(probe.bands)
-    weights = Bands.of(squares, counts, 0 * counts, flow=False).image_weights
-    return distance(found, target, weights, probe, 0)
+@torch.inference_mode()
+def _learn(cell: Cell, seed: int) -> None:
+    subject, host, (sampler, sigmas) = cell.subject, comfy(), cell.method([seed])
+    model, noise = with_speed_up(subject.patcher, "learn"), subject.noise([seed])
+    run = cell.cfg, host.samplers.KSAMPLER(sampler), sigmas, *subject.prompts([FITTED_CLASS])
+    with reported():
+        host.sample.sample_custom(model, noise, *run, 0 * noise, disable_pbar=True)
+
+
+def _measure(cell: Cell, calls: int, source: str) -> list[Any]:
+    model = with_speed_up(cell.subject.patcher, calls=calls)
+    latents: list[Tensor] = []
+
+    def render(seeds: Sequence[int]) -> Tensor:
+        for seed in seeds:
+            latents.append(cell.subject.render_in_host(model, *cell.method([seed]), [seed], 1))
+        return torch.cat(latents)
+
+    with reported() as outcomes:
+        values = cell.measure(render, cell.seeds)
+    # A run that fell back to the ordinary render would score as perfect.
+    if point_from(values).calls != calls or {each.source for each in outcomes} != {source}:
+        lines = {str(each) for each in outcomes}
+        raise RuntimeError(f"{cell.name} was to make {calls} calls ({source}), but said {lines}")
+    real = [off(latent[0], goal) for latent, goal in zip(latents, cell.ordinary, strict=True)]
+    return [values, real, [each.error for each in outcomes]]

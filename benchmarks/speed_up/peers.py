@@ -20,13 +20,16 @@ from .cells import NOISY, Cell, Point
 FEWER, SPECTRUM = "fewer steps", "Spectrum-style"
 PEERS = (FEWER, "EasyCache", "LazyCache", TAYLORSEER, SPECTRUM)
 SEARCH_SEEDS = 2
-_THRESHOLDS = 6.4 / 2 ** np.arange(10)
-_STARTS = (0.15, 0.0)
+THRESHOLDS = 6.4 / 2 ** np.arange(10)
+STARTS = (0.15, 0.0)
 _SCHEDULES = {"of_prediction": (False, True), "tail": (0, 1), "warm_up": (1, 2, 3)}
 _CHOICES: dict[str, Mapping[str, Sequence[Any]]] = {
     TAYLORSEER: {**_SCHEDULES, "order": (0, 1, 2)},
     SPECTRUM: {**_SCHEDULES, "order": (1, 2, 4), "blend": (0.5, 1.0), "growth": (0.0, 0.4)},
 }
+
+# From the real prediction as a function, x and sigma to the answer.
+Forecaster = Callable[[Callable[[], Tensor], Tensor, Tensor], Tensor]
 
 
 class Setting(Protocol):
@@ -81,25 +84,31 @@ class Forecast:
         later = self.warm_up + np.arange(gaps) + skipped
         return {*range(self.warm_up), *later[later < steps].tolist()}
 
+    def forecaster(self, steps: int, model_sampling: Any) -> Forecaster:
+        """Returns a function for one run, which is called at each of its `steps`."""
+        real, counter = self.real_calls(steps), iter(range(steps))
+        is_taylor, denoised = self.name == TAYLORSEER, model_sampling.calculate_denoised
+        series = Taylor(self.order) if is_taylor else Chebyshev(steps, self.order, self.blend)
+
+        def answer(predict: Callable[[], Tensor], x: Tensor, sigma: Tensor) -> Tensor:
+            # The prediction is linear in the output, so guiding commutes with a forecast.
+            base, scale = denoised(sigma, 0 * x, x), denoised(sigma, 0 * x + 1, 0 * x)
+            if self.of_prediction:
+                base, scale = 0, 1
+            if (step := next(counter)) not in real:
+                return base + scale * series.at(step)
+            series.note(step, ((prediction := predict()) - base) / scale)
+            return prediction
+
+        return answer
+
     def render(self, cell: Cell, seeds: Sequence[int]) -> Tensor:
         usual, sigmas = cell.method(seeds)
-        real, steps = self.real_calls(cell.steps), iter(range(cell.steps))
-        is_taylor, denoised = (
-            self.name == TAYLORSEER,
-            cell.subject.model_sampling.calculate_denoised,
-        )
-        series = Taylor(self.order) if is_taylor else Chebyshev(cell.steps, self.order, self.blend)
+        forecaster = self.forecaster(cell.steps, cell.subject.model_sampling)
 
         def sampler(model: Any, *arguments: Any, **named: Any) -> Tensor:
             def answer(x: Tensor, sigma: Tensor, **_: Any) -> Tensor:
-                # The prediction is linear in the output, so guiding commutes with a forecast.
-                base, scale = denoised(sigma, 0 * x, x), denoised(sigma, 0 * x + 1, 0 * x)
-                if self.of_prediction:
-                    base, scale = 0, 1
-                if (step := next(steps)) not in real:
-                    return base + scale * series.at(step)
-                series.note(step, ((prediction := model(x, sigma)) - base) / scale)
-                return prediction
+                return forecaster(lambda: model(x, sigma), x, sigma)
 
             return usual(StandIn(model, answer), *arguments, **named)
 
@@ -110,14 +119,15 @@ def _point(cell: Cell, setting: Setting, seeds: int | None = None) -> Point:
     return cell.point(str(setting), lambda used: setting.render(cell, used), seeds)
 
 
-def _descend(setting: Forecast, error: Callable[[Setting], float]) -> Forecast:
+def descend(setting: Forecast, error: Callable[[Forecast], float]) -> Forecast:
+    """Returns `setting` with the best value of each of its choices, taken one at a time."""
     for name, values in _CHOICES[setting.name].items():
         setting = min((replace(setting, **{name: value}) for value in values), key=error)
     return setting
 
 
 def _ladder(cell: Cell, name: str, start: float, most_calls: int) -> Iterator[Adaptive]:
-    for threshold in _THRESHOLDS:
+    for threshold in THRESHOLDS:
         yield (setting := Adaptive(name, float(threshold), start))
         if _point(cell, setting, SEARCH_SEEDS).calls >= most_calls:
             return
@@ -139,9 +149,9 @@ def _finalists(cell: Cell, peer: str, counts: Sequence[int]) -> list[Setting]:
     if peer in _CHOICES:
         best = Forecast(peer, 0)
         for count in sorted(counts):
-            found.append(best := _descend(replace(best, calls=count), error))
+            found.append(best := descend(replace(best, calls=count), error))
         return found
-    tried = [each for start in _STARTS for each in _ladder(cell, peer, start, max(counts))]
+    tried = [each for start in STARTS for each in _ladder(cell, peer, start, max(counts))]
     for count in counts:
         # One on either side, as these cannot be set to a number of calls.
         within = [each for each in tried if calls(each) <= count]

@@ -1,11 +1,14 @@
-"""The cells that are reported on."""
+"""The cells and the jobs that are reported on, and their targets."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from ..models.subject import unfitted_class
 from ..models.zoo import GUIDANCE_DISTILLED, PUBLISHED, RECIPES, SCENES, STEP_DISTILLED, VIDEO
 from .cells import SEEDS, Cell
+from .jobs import Job
+from .patches import PATCHES
 
 _EPS, _FLOW, _V = (RECIPES[name] for name in ("cifar-eps", "cifar-latent-flow", "fashion-v"))
 _SHIFT_3 = Cell(GUIDANCE_DISTILLED, 1, "euler/simple")
@@ -27,27 +30,31 @@ CURVES = {
 
 @dataclass(frozen=True)
 class Target:
-    """A row of the table: its cells, each with its numbers of calls."""
+    """A row of the table: its limits on the mean and the worst cell, and each cell's calls."""
 
     name: str
+    limits: tuple[float, float]
     cells: dict[Cell, tuple[int, ...]]
 
 
 TARGETS = (
     Target(
         "flow at cfg 1, and distilled",
+        (0.4, 0.8),
         dict.fromkeys((_SHIFT_3, _SHIFT_12), (7, 10))
         | dict.fromkeys((_DISTILLED, replace(_DISTILLED, pair="res_multistep/simple")), (5, 6)),
     ),
     Target(
         "cfg 3.5 to 7",
+        (0.65, 1.0),
         dict.fromkeys(
             (_GUIDED_EPS, Cell(_EPS, 7, "dpmpp_2m/karras"), _GUIDED_V, _GUIDED_FLOW, _SCENES), (10,)
         ),
     ),
-    Target("the real checkpoint", {_REAL: (10,)}),
+    Target("the real checkpoint", (0.5, 0.5), {_REAL: (10,)}),
     Target(
         "samplers that add noise",
+        (0.85, 1.15),
         dict.fromkeys(
             (
                 Cell(_EPS, 7, "euler_ancestral/normal"),
@@ -59,3 +66,22 @@ TARGETS = (
         ),
     ),
 )
+# Every cell, with all its numbers of calls.
+COUNTS = {cell: counts for target in TARGETS for cell, counts in target.cells.items()} | CURVES
+# On the mean and the worst cell of the learnt error over the unlearnt.
+LEARNING_LIMITS = 0.8, 1.15
+
+EVENINGS = {"flow": _FLOW, "SD1.5's table": _EPS}
+PATCHED = [
+    Job(
+        recipe=cell.recipe,
+        prompt=unfitted_class(seed),
+        seed=seed,
+        cfg=cell.cfg,
+        pair=cell.pair,
+        patch=patch,
+    )
+    for cell in (_GUIDED_EPS, _GUIDED_FLOW)
+    for patch in PATCHES
+    for seed in SEEDS[:6]
+]
