@@ -14,6 +14,7 @@ from ..learning.soundness import UNSOUND, lands_near
 from ..solvers.fitted import Solver
 from ..solvers.loop import Callback, ExtraArgs, Model
 from ..store.choosing import note_drift
+from ..store.sharing import names_a_checkpoint
 from .image_plans import save_plan
 from .run import Run
 from .status import tell_once
@@ -78,11 +79,18 @@ class Decision:
         if watch.saw_a_cache:
             advice = "Remove that step cache, or choose another sampler."
             self.run.host.tell(f"This image may be off, because {STEP_CACHE}. {advice}", True)
-        elif not _is_sound(self.solver):
+        elif not self._is_sound(calibration):
             self.run.host.tell(UNSOUND, True)
         elif drift(motion.curve, calibration.motion) > MOST_DRIFT:
             self._report_drift(calibration)
         return x
+
+    def _is_sound(self, calibration: Calibration) -> bool:
+        """The oldest stored ones may have weights so large that they suit their own model alone."""
+        if self.is_stored and not names_a_checkpoint(calibration.key):
+            return True
+        solver, sample = self.solver, partial(self.solver.run, disable=True)
+        return lands_near(sample, solver.first_sigma, solver.last_sigma, solver.flow)
 
     def _report_drift(self, calibration: Calibration) -> None:
         run = self.run
@@ -91,8 +99,3 @@ class Decision:
             run.host.tell(f"{_DRIFT} This setting gets its own calibration next time.", True)
         else:
             tell_once(run, f"{_DRIFT} If the model has changed, calibrate again.")
-
-
-def _is_sound(solver: Solver) -> bool:
-    sample = partial(solver.run, disable=True)
-    return lands_near(sample, solver.first_sigma, solver.last_sigma, solver.flow)

@@ -76,7 +76,7 @@ def test_an_override_left_on_after_a_change_is_not_used(forge, change):
         (lambda text: text[:-3], "cut short or changed"),
         (lambda text: text[:30] + text[30:].swapcase(), "cut short or changed"),
         (lambda text: text[:11], "cut short or changed"),
-        (lambda text: "4" + text[1:], "needs a newer Optimized Sigmas"),
+        (lambda text: "9" + text[1:], "needs a newer Optimized Sigmas"),
         (lambda text: "e4302cf8", "it is damaged"),
     ],
 )
