@@ -133,7 +133,7 @@ def test_where_it_cannot_calibrate_the_node_gives_the_free_pair_and_the_cause():
     made = calibrate(graph)
     assert (made.text, labels()) == ("", [])
     assert "a patch answers some model calls from earlier ones" in made.report
-    assert calibrate(graph).calls == 0 < made.calls < 10
+    assert 0 < calibrate(graph).calls == made.calls < 10
     expected = graph.render("optimized_robust", "optimized_robust", 3)
     torch.testing.assert_close(graph.custom(made.sampler, made.sigmas)[0], expected)
 
