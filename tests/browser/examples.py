@@ -34,6 +34,12 @@ _SWAP = """(name) => {
     small.widgets[0].value = name
     for (const node of [...graph.nodes]) {
         if (node.title == "Negative prompt") node.widgets[0].value = ""
+        if (node.type == "ModelSamplingAuraFlow") { // the small model counts its time to 1,000
+            const shift = add("ModelSamplingSD3"), [target] = node.getOutputNodes(0)
+            node.getInputNode(0).connect(0, shift, 0)
+            shift.connect(0, target, "model")
+            graph.remove(node)
+        }
         if (node == empty || !/Loader|^Empty.*Latent/.test(node.type)) continue
         for (const output of node.outputs) {
             const standIn = output.type == "LATENT" ? empty : small

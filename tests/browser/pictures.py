@@ -20,7 +20,7 @@ from tools.comfy.server import Workflow, node
 from tools.hosts import ROOT
 
 from .editor import NO_CHROMIUM, Editor, find_chromium, open_editor
-from .examples import FOLDER, NAMES, TITLE_HEIGHT, nodes_of, read_example, use_small_model
+from .examples import FOLDER, NAMES, TITLE_HEIGHT, nodes_of, read_example
 
 # The x, y, width and height of each node that shows. A height grows to what the node needs.
 Layout = Mapping[str, tuple[int, int, int, int]]
@@ -118,8 +118,6 @@ def graph_pictures(editor: Editor) -> dict[str, Image.Image]:
     pictures["graph-paper"] = arranged(editor, layout)
 
     editor.load(read_example(next(name for name in NAMES if "subgraph" in name)))
-    use_small_model(editor, "cifar-latent-flow")
-    editor.run()
     editor.enter(13)
     layout = {"11": (0, 0, 240, 0), "5": (300, 0, 300, 0), "6": (660, 0, 270, 0)}
     pictures["graph-subgraph"] = arranged(editor, layout)

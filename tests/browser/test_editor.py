@@ -166,6 +166,8 @@ def check_is_a_picture(editor, output):
     # A picture has contrast, which a blank lacks, and neighbours that agree, which noise lacks.
     assert pixels.std() > 10
     assert np.corrcoef(pixels[1:].ravel(), pixels[:-1].ravel())[0, 1] > 0.5
+    # Decoded noise is smooth too, but only within one pixel of the latent.
+    assert np.corrcoef(pixels[3:].ravel(), pixels[:-3].ravel())[0, 1] > 0.2
 
 
 @pinned_only
@@ -269,7 +271,7 @@ def test_each_tab_keeps_its_own_panel_through_a_cached_run_and_a_reload(editor):
     editor.build(sped_up())
     set_widget(editor, 3, "control_after_generate", "fixed")
     saved = page.evaluate("app.graph.serialize()")
-    open_tab(5), open_tab(6), open_tab(4)
+    open_tab(5), open_tab(4)
     page.locator(".workflow-tab", has_text="tab5").click()
     expect(editor.panels).to_contain_text("5 of 7 calls")
     editor.panels.get_by_role("button", name="Hide").click()
@@ -335,7 +337,8 @@ def test_manage_calibrations_is_current_and_its_warning_is_a_toast_that_fails_no
     editor.build(nodes)
     expect(editor.panels).to_contain_text("No calibration is stored")
     assert editor.run()["5"]["images"]
-    expect(page.get_by_role("alert").filter(has_text="no calibration is picked")).to_be_visible()
+    toasts = page.get_by_role("alert").filter(has_text="no calibration is picked")
+    expect(toasts.last).to_be_visible()
     (label,) = wait_for(
         lambda: page.evaluate("app.graph.getNodeById(9).widgets[1].options.values.slice(1)"),
         "the dropdown",
