@@ -45,6 +45,7 @@ _DROP = """(bytes) => {
     const place = { clientX: 900, clientY: 500, bubbles: true, cancelable: true }
     app.canvas.canvas.dispatchEvent(new DragEvent("drop", { dataTransfer, ...place }))
 }"""
+_HAS_ARRIVED = "location.hash == `#${app.canvas.graph.id}`"
 _ENTER = """(id) => {
     const node = app.graph.getNodeById(id)
     app.canvas.openSubgraph(node.subgraph, node)
@@ -75,10 +76,12 @@ class Editor:
     start: dict[str, Any]
 
     def load(self, workflow: dict[str, Any]) -> None:
+        self._leave_subgraph()
         self.page.evaluate("async (graph) => { await app.loadGraphData(graph) }", workflow)
 
     def build(self, nodes: Workflow) -> None:
         """Opens nodes that are given in the API's format."""
+        self._leave_subgraph()
         self.page.evaluate("async (nodes) => { await app.loadApiJson(nodes, 'built') }", nodes)
 
     def drop(self, picture: Path) -> None:
@@ -90,6 +93,13 @@ class Editor:
     def enter(self, node_id: int | str) -> None:
         """Opens the subgraph of this node."""
         self.page.evaluate(_ENTER, node_id)
+        self.page.wait_for_function(_HAS_ARRIVED, polling=50)
+
+    def _leave_subgraph(self) -> None:
+        """A workflow that opens while the address changes is replaced by the one it names."""
+        if self.page.evaluate("app.canvas.graph != app.graph"):
+            self.page.evaluate("app.canvas.setGraph(app.graph)")
+            self.page.wait_for_function(_HAS_ARRIVED, polling=50)
 
     def use_vue_nodes(self, is_used: bool) -> None:
         setter = "is => app.extensionManager.setting.set('Comfy.VueNodes.Enabled', is)"

@@ -30,12 +30,18 @@ DENSITY = 1.5
 MARGIN = 30
 THUMBNAIL_SIZE, THUMBNAIL_BAND = 400, 70
 # Where on the screen a picture is taken, clear of the editor's toolbars.
-CORNER = {"x": 100, "y": 130}
+CORNER = {"x": 62, "y": 100}
+# The bar that says which subgraph is open lies this far above that.
+BREADCRUMB_HEIGHT = 58
 HIDDEN = ".p-toast, [data-testid=error-overlay], [data-testid=queue-progress-overlay]"
 
 _ARRANGE = """(layout) => {
     for (const node of app.canvas.graph.nodes) {
-        const [x, y, width, height] = layout[node.id] ?? [-1000, 260, 300, 0]
+        const [x, y, width, height] = layout[node.id] ?? [-1000, 0, 300, 0]
+        if (x > 0) node.inputs.forEach((_, slot) => {
+            if (!(node.getInputNode(slot)?.id in layout)) node.disconnectInput(slot)
+        })
+        if (x < 0) node.inputs.forEach((_, slot) => node.disconnectInput(slot))
         node.pos = [x, y]
         node.setSize([width, Math.max(height, node.computeSize()[1])])
     }
@@ -70,12 +76,14 @@ NODE_PICTURES: dict[str, tuple[Workflow, Layout]] = {
 }
 
 
-def photograph(editor: Editor, x: float, y: float, width: float, height: float) -> Image.Image:
-    """This part of the graph, at its natural size."""
+def photograph(
+    editor: Editor, x: float, y: float, width: float, height: float, above: float = 0
+) -> Image.Image:
+    """This part of the graph, at its natural size, and as much of the screen `above` it."""
     editor.page.evaluate(_LOOK_AT, [CORNER["x"] - x, CORNER["y"] - y])
     # Text boxes and previews follow the canvas a frame later.
     editor.page.wait_for_timeout(1500)
-    clip = {**CORNER, "width": width, "height": height}
+    clip = {"x": CORNER["x"], "y": CORNER["y"] - above, "width": width, "height": height + above}
     shot = editor.page.screenshot(clip=clip, style=f"{HIDDEN} {{ display: none }}")
     return Image.open(io.BytesIO(shot)).convert("RGB")
 
@@ -86,14 +94,14 @@ def node_picture(editor: Editor, nodes: Workflow, layout: Layout) -> Image.Image
     return arranged(editor, layout)
 
 
-def arranged(editor: Editor, layout: Layout) -> Image.Image:
-    """Shows these nodes of the open graph. The others lie out of sight, to the left."""
+def arranged(editor: Editor, layout: Layout, above: float = 0) -> Image.Image:
+    """Shows these nodes of the open graph. Only the first column keeps its links to others."""
     # The panels follow a run a moment later.
     editor.page.wait_for_timeout(1500)
     bottom = max(editor.page.evaluate(_ARRANGE, layout))
     right = max(x + width for x, _, width, _ in layout.values())
     top = -TITLE_HEIGHT - MARGIN
-    return photograph(editor, -MARGIN, top, right + 2 * MARGIN, bottom + MARGIN - top)
+    return photograph(editor, -MARGIN, top, right + 2 * MARGIN, bottom + MARGIN - top, above)
 
 
 def open_example(editor: Editor, words: str) -> dict[str, Any]:
@@ -114,13 +122,13 @@ def graph_pictures(editor: Editor) -> dict[str, Image.Image]:
     pictures = {"graph-speed-up": arranged(editor, layout)}
 
     editor.load(read_example(next(name for name in NAMES if "paper" in name)))
-    layout = {"5": (0, 0, 290, 0), "9": (0, 190, 290, 0), "6": (360, 0, 270, 0)}
+    layout = {"9": (0, 0, 290, 0), "5": (0, 180, 290, 0), "6": (360, 0, 270, 0)}
     pictures["graph-paper"] = arranged(editor, layout)
 
     editor.load(read_example(next(name for name in NAMES if "subgraph" in name)))
     editor.enter(13)
     layout = {"11": (0, 0, 240, 0), "5": (300, 0, 300, 0), "6": (660, 0, 270, 0)}
-    pictures["graph-subgraph"] = arranged(editor, layout)
+    pictures["graph-subgraph"] = arranged(editor, layout, BREADCRUMB_HEIGHT)
 
     ids = open_example(editor, "Compare")
     (pictures["node-compare"],) = editor.server.images(editor.run()[ids["PreviewImage"]])
