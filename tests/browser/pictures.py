@@ -38,10 +38,12 @@ HIDDEN = ".p-toast, [data-testid=error-overlay], [data-testid=queue-progress-ove
 _ARRANGE = """(layout) => {
     for (const node of app.canvas.graph.nodes) {
         const [x, y, width, height] = layout[node.id] ?? [-1000, 0, 300, 0]
-        if (x > 0) node.inputs.forEach((_, slot) => {
+        if (x != 0) node.inputs.forEach((_, slot) => {
             if (!(node.getInputNode(slot)?.id in layout)) node.disconnectInput(slot)
         })
-        if (x < 0) node.inputs.forEach((_, slot) => node.disconnectInput(slot))
+        if (x < 0) node.outputs.forEach((_, slot) => {
+            if (!node.getOutputNodes(slot)?.some(to => to.id in layout)) node.disconnectOutput(slot)
+        })
         node.pos = [x, y]
         node.setSize([width, Math.max(height, node.computeSize()[1])])
     }
