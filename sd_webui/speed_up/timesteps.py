@@ -39,9 +39,9 @@ class Timesteps:
     def in_sigmas(self, denoiser: Call) -> Call:
         def call(x: Tensor, _: Tensor, **extra_args: Any) -> Tensor:
             scaled, timestep, asked = self._asked
-            scaled = scaled if x is asked else x / self._levels(timestep, x)[1]
-            noise = denoiser(scaled, timestep, **extra_args)
-            denoised = self.denoised(scaled, timestep, noise)
+            sigma, scale = self._levels(timestep, x)
+            noise = denoiser(scaled if x is asked else x / scale, timestep, **extra_args)
+            denoised = x - sigma * noise
             self._answered = (noise, denoised) if x is asked else ()
             return denoised
 
