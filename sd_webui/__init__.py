@@ -1,4 +1,4 @@
-"""The Stable Diffusion WebUI side. Not named `webui`, which is a module of the host."""
+"""The Stable Diffusion WebUI side. It is not named `webui`, which is a module of the host."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from .search_path import hide_root
 
 
 def start() -> list[type]:
-    """Returns our script classes. Safe to repeat, as entries are replaced by name."""
+    """Returns our script classes. It is safe to repeat, as entries are replaced by name."""
     from modules import script_callbacks
 
     hide_root()

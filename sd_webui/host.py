@@ -1,4 +1,4 @@
-"""What every WebUI gives us: a model's noise schedule, and a way to talk to the user."""
+"""Reads a model's noise schedule and talks to the user, in any WebUI."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ..sigmas import NoiseSchedule
 
 
 def sigma_table(inner_model: Any) -> Tensor:
-    """By time step. The wrapper that DDIM, PLMS and UniPC get has only the alphas."""
+    """Returns the sigma of each time step. The wrapper of DDIM, PLMS and UniPC has only alphas."""
     if hasattr(inner_model, "sigmas"):
         return inner_model.sigmas
     alphas = inner_model.inner_model.alphas_cumprod.float()
@@ -53,7 +53,7 @@ def log(message: str) -> None:
 
 
 def users_job(p: Any) -> Any:
-    """`p`, or the job within which an extension such as ADetailer has started it."""
+    """Returns `p`, or the job within which an extension such as ADetailer has started it."""
     frame = inspect.currentframe()
     while frame is not None:
         if frame.f_code.co_name == "process_images_inner":

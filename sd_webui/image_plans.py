@@ -1,4 +1,4 @@
-"""The plans that an image was made with, in its infotext, with spaces between."""
+"""Keeps the plans that an image was made with in its infotext, with spaces between."""
 
 from __future__ import annotations
 

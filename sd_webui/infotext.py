@@ -69,12 +69,12 @@ def forget_last_batch(p: Any) -> None:
 
 
 def remember_schedule_type(p: Any) -> None:
-    """Before reForge replaces it, as it does for some of its samplers."""
+    """Notes the user's choice before reForge replaces it, as it does for some samplers."""
     p.optimized_sigmas_choice = p.scheduler
 
 
 def _chosen_label(p: Any) -> str | None:
-    """The label of our schedule type that the user chose for this pass, if any."""
+    """Returns the label of our schedule type that the user chose for this pass, if any."""
     # Jobs that other extensions start may run without scripts.
     chosen = p.hr_scheduler if p.is_hr_pass else getattr(p, "optimized_sigmas_choice", p.scheduler)
     labels = names.SCHEDULER_LABELS

@@ -31,7 +31,7 @@ def scheduler(
     device: torch.device | str,
     name: str = names.SCHEDULER,
 ) -> Tensor:
-    """The sigmas of our schedule type `name`."""
+    """Returns the n + 1 sigmas of our schedule type `name`."""
     schedule = host.noise_schedule(inner_model)
     if name == names.TYPED_SCHEDULER:
         sigmas = _typed_sigmas(schedule, n)
@@ -72,7 +72,7 @@ def _typed_sigmas(schedule: NoiseSchedule, steps: int) -> Tensor:
 
 
 def schedule_type(sampler: Any) -> str | None:
-    """The name of our schedule type that gave this sampler its sigmas, if any did."""
+    """Names our schedule type that gave this sampler its sigmas, if any did."""
     model = getattr(sampler, "model_wrap", None)
     return None if model is None else _scheduled.get(model)
 

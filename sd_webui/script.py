@@ -10,7 +10,7 @@ from . import infotext
 
 
 class JobHooks(scripts.Script):
-    """Has no controls."""
+    """This script has no controls, and runs in every job."""
 
     create_group = False
 

@@ -171,7 +171,7 @@ def register() -> None:
 
 
 def value(name: str) -> Any:
-    """The current value, which is a request's or a pasted override while that job runs."""
+    """Returns the current value, which is an override while a job that has one runs."""
     return getattr(shared.opts, f"{SECTION[0]}_{name}")
 
 

@@ -1,4 +1,4 @@
-"""Our own runs of the user's job: they show no preview, and leave no trace in the user's."""
+"""Keeps our own runs of the user's job from showing a preview or leaving a trace."""
 
 from __future__ import annotations
 

@@ -14,7 +14,7 @@ from ..describing.stretch import Stretch
 
 
 def passes(stretch: Stretch) -> int:
-    """The trips through the network in one call, or 0 if something may add or drop some."""
+    """Counts the trips through the network in one call. It is 0 if a patch may change them."""
     if (
         model.patches()
         or prompts.weights(stretch.extra_args) != [1]
@@ -34,7 +34,7 @@ def can_split(stretch: Stretch) -> bool:
 
 @dataclass(frozen=True)
 class SplitDenoiser:
-    """The host's denoiser as the core's `SplitModel`."""
+    """Offers the host's denoiser as the core's `SplitModel`."""
 
     denoiser: Any
 

@@ -20,7 +20,7 @@ def obstacle_of(stretch: Stretch) -> str | None:
 
 
 def hindrance() -> str | None:
-    """Why no long run can be measured, although a stored calibration may serve."""
+    """Says why no long run can be measured, although a stored calibration may serve."""
     if model.backend_setting("context_handler") is not None:
         return "context windows depend on the step number"
     return None

@@ -111,6 +111,6 @@ def _decide(stretch: Stretch, run: Run) -> Decision:
 
 
 def _checksum(calibration: Calibration) -> str:
-    """Of the solver itself: two machines can hold different calibrations for one setting."""
+    """Digests the solver itself, as two machines can hold different ones for one setting."""
     steps = [(step.sigma, step.weights) for step in calibration.plan]
     return hashlib.sha256(repr((calibration.input_scale, steps)).encode()).hexdigest()[:8]

@@ -42,7 +42,7 @@ def _start(stretch: Stretch, run: Run, trial: Trial) -> Tensor:
 
 
 def _users_steps(stretch: Stretch, run: Run, calls: Tensor) -> list[int]:
-    """The step of the user's run that each call stands for.
+    """Returns the step of the user's run that each call stands for.
 
     A long run takes the step in which the free pair passes that sigma. Both then edit the
     prompt at one noise level, and the check compares like with like.

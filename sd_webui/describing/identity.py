@@ -21,7 +21,7 @@ _DIGITS = 24
 
 
 def identity_of(stretch: Stretch) -> Identity:
-    """Goes by files: the weights in memory hold whichever LoRAs the host merged last."""
+    """It goes by files, as the weights in memory hold whichever LoRAs the host merged last."""
     p, files = stretch.p, stretch.checkpoint_files
     loras, digests = [], []
     if not p.disable_extra_networks:
@@ -48,7 +48,7 @@ def identity_of(stretch: Stretch) -> Identity:
 
 
 def _add_ons(stretch: Stretch) -> Iterator[str]:
-    """In the words that format 2 had for them."""
+    """Names the add-ons. Stored keys hold these words, so they cannot change."""
     yield from (f"patches:{place}" for place in model.patches())
     total = sum(prompts.weights(stretch.extra_args))
     kinds = {

@@ -1,4 +1,4 @@
-"""Where the WebUIs keep the loaded model, and all that changes it."""
+"""Finds a WebUI's loaded model, and all that changes it."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ _NETWORK_PACKAGES = ("backend", "ldm", "ldm_patched", "sgm")
 
 
 def patcher() -> Any:
-    """None in AUTOMATIC1111, whose extensions hook the network themselves."""
+    """Returns Forge's model patcher. AUTOMATIC1111 has none: extensions hook its network."""
     return getattr(getattr(shared.sd_model, "forge_objects", None), "unet", None)
 
 
 def network() -> torch.nn.Module | None:
-    """None if it is compiled, as hooks on its layers would have it compiled again."""
+    """Returns the network, or None if it is compiled and hooks would have it compiled again."""
     wrapper = getattr(patcher() or shared.sd_model, "model", None)
     found = getattr(wrapper, "diffusion_model", None)
     compiled = hasattr(found, "_orig_mod") or hasattr(wrapper, "_orig_apply_model")
@@ -28,13 +28,13 @@ def network() -> torch.nn.Module | None:
 
 
 def prediction(denoiser: Any) -> str:
-    """A config file beside the checkpoint can turn eps into v."""
+    """Names what the model predicts. A config file beside the checkpoint can turn eps into v."""
     predictor = getattr(denoiser.inner_model, "predictor", None)
     return getattr(predictor, "prediction_type", type(denoiser.inner_model).__name__)
 
 
 def network_tags(p: Any) -> list[tuple[str, Any]]:
-    """The `<lora:...>` and `<hypernet:...>` tags of this pass's prompt, each with its kind."""
+    """Returns the `<lora:...>` and `<hypernet:...>` tags of this pass, each with its kind."""
     named = p.hr_extra_network_data if p.is_hr_pass else p.extra_network_data
     return [(kind, tag) for kind, tags in (named or {}).items() for tag in tags or ()]
 
@@ -58,7 +58,7 @@ def options_of(patcher: Any) -> dict[str, Any]:
 
 
 def patches() -> dict[str, Any]:
-    """What lies in each of the host's places that is in use."""
+    """Returns the model's patches, by the name of the place that holds them."""
     if (held := patcher()) is None:
         return {}
     options = options_of(held)
@@ -72,7 +72,7 @@ def backend_setting(name: str) -> Any:
 
 
 def has_given_image() -> bool:
-    """Whether the network gets a latent beside x."""
+    """Tells whether the network gets a latent beside x."""
     references = backend_setting("ref_latents") or [None]
     joined = getattr(patcher(), "extra_concat_condition", None)
     return any(x is not None for x in (references[0], backend_setting("concat_latent"), joined))

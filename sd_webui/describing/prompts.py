@@ -13,7 +13,7 @@ def _schedules(extra_args: dict[str, Any]) -> Iterator[tuple[str, list[Any]]]:
 
 
 def edits(extra_args: dict[str, Any], steps: range) -> list[tuple[str, int]]:
-    """The steps after which a prompt changes. The last entry of a schedule ends no prompt."""
+    """Lists the steps after which a prompt changes. A schedule's last entry ends no prompt."""
     ends = {
         (role, entry.end_at_step)
         for role, schedule in _schedules(extra_args)
@@ -23,5 +23,5 @@ def edits(extra_args: dict[str, Any], steps: range) -> list[tuple[str, int]]:
 
 
 def weights(extra_args: dict[str, Any]) -> list[float]:
-    """Those of the terms that AND joins, in the row where they add up to the most."""
+    """Returns the weights of the terms that AND joins, for the image with the largest sum."""
     return max(([term.weight for term in terms] for terms in extra_args["cond"].batch), key=sum)

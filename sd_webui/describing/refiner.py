@@ -15,7 +15,7 @@ from . import model
 
 
 def first_step(denoiser: Any, sigmas: Tensor) -> int:
-    """Of calls at these sigmas, the one at which the host would switch, or else their count."""
+    """Returns the call at which the host would switch, or the number of calls if it would not."""
     steps = range(len(sigmas))
     if not _is_set_for_this_pass(denoiser.p):
         return len(steps)

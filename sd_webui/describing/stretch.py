@@ -1,4 +1,4 @@
-"""What the host hands to a sampler function."""
+"""Holds what the host hands to a sampler function."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .. import host
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stretch:
-    """The steps of a pass that one plan covers. Calibrated has a plan on each side of a refiner."""
+    """One plan covers these steps of a pass. Calibrated has a plan on each side of a refiner."""
 
     denoiser: Any
     x: Tensor
@@ -29,7 +29,7 @@ class Stretch:
 
     @property
     def steps(self) -> range:
-        """By the host's count of calls, which prompt edits and extensions go by."""
+        """These are numbered by the host's count of calls, which prompt edits go by."""
         calls = (len(self.sigmas) - 1) * self.calls_in_a_step
         return range(self.first_step, self.first_step + calls)
 
