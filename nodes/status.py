@@ -17,8 +17,10 @@ _MOST_NOTES = 20
 
 def report(outcome: Outcome, node: str | None) -> None:
     """Says what the Speed Up node with the id `node` did in one run of the running sampler."""
-    _log(_one_line(str(outcome)), outcome.is_warning)
-    entry = {"speed_up": node, **outcome.as_data(), "text": _one_line(str(outcome))}
+    text = _one_line(str(outcome))
+    _log(text, outcome.is_warning)
+    has_learnt = any(note.startswith("Learnt from") for note in outcome.notes)
+    entry = {"speed_up": node, **outcome.as_data(), "text": text, "has_learnt": has_learnt}
     change_trace(lambda trace: _with_run(trace, entry))
 
 
@@ -36,6 +38,7 @@ def report_calibrated(decision: Decision, text: str) -> None:
         "source": "image" if decision.is_carried else "learnt" if learnt else None,
         "rule": None,
         "is_warning": not learnt,
+        "has_learnt": decision.is_new,
     }
 
     def change(trace: Trace) -> Trace:

@@ -1,4 +1,4 @@
-// The server lists a pack's examples as its disk does. This puts ours in the order of their numbers.
+// The server lists a pack's examples as its disk does. This sorts ours by their numbers.
 import { api } from "../../scripts/api.js"
 
 const FIRST = "1 Speed Up"
@@ -6,6 +6,8 @@ const FIRST = "1 Speed Up"
 const usual = api.getWorkflowTemplates
 api.getWorkflowTemplates = async function (...given) {
   const packs = await usual.apply(this, given)
-  Object.values(packs).find((names) => names.includes(FIRST))?.sort()
+  Object.values(packs)
+    .find((names) => names.includes(FIRST))
+    ?.sort()
   return packs
 }

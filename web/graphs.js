@@ -1,7 +1,8 @@
 // Finds nodes through subgraphs. A job names a node by its path of ids, such as "12:3".
 import { app } from "../../scripts/app.js"
 
-const MUTED = 2, BYPASSED = 4
+const MUTED = 2,
+  BYPASSED = 4
 
 export const rootGraph = () => app.rootGraph ?? app.graph
 

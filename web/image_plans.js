@@ -1,21 +1,40 @@
-// The plans that came with an image, which lie in the workflow's `extra`. nodes/image_plans.py reads them.
+// The plans that came with an image lie in the workflow's `extra`, for nodes/image_plans.py.
 import { api } from "../../scripts/api.js"
 import { app } from "../../scripts/app.js"
 import { pathTo, rootGraph } from "./graphs.js"
 
-const FIELD = "optimized_sigmas", OPENED = `${FIELD}_opened`, EDITED = `${FIELD}_edited`
+const FIELD = "optimized_sigmas",
+  OPENED = `${FIELD}_opened`,
+  EDITED = `${FIELD}_edited`
 // A PNG ends a field's name with a zero byte, and a WebP with a colon.
-const LOOSE_PLANS = /optimized_sigmas[\0:](\{[ -~]*?\]\})/, LOOSE_GRAPH = /prompt[\0:]\{/
+const LOOSE_PLANS = /optimized_sigmas[\0:](\{[ -~]*?\]\})/,
+  LOOSE_GRAPH = /prompt[\0:]\{/
 // On another machine the same model may have another name, and a plan knows its own model.
 const MODEL_FILE = /\.(safetensors|sft|ckpt|gguf|pth?|bin)$/i
 
 export const samplersWithPlans = () => Object.keys(rootGraph().extra?.[FIELD] ?? {})
 
-export function dropPlans() {
+export function dropPlans(samplers = samplersWithPlans()) {
+  const { extra } = rootGraph()
   asOneEdit(() => {
-    delete rootGraph().extra[FIELD]
-    delete rootGraph().extra[OPENED]
+    for (const sampler of samplers) delete extra[FIELD][sampler]
+    if (!samplersWithPlans().length) for (const field of [FIELD, OPENED]) delete extra[field]
   })
+}
+
+const jobsSeen = new Set()
+
+// A sampler that has learnt was asked to, and its image's plan would hide what it learnt.
+export function dropReplacedPlans({ id, samplers }) {
+  const replaced = samplers
+    .filter(
+      ({ node, text, has_learnt }) =>
+        has_learnt && !text.includes("passed over") && !jobsSeen.has(`${id} ${node}`),
+    )
+    .map(({ node }) => node)
+    .filter((node) => samplersWithPlans().includes(node))
+  for (const node of replaced) jobsSeen.add(`${id} ${node}`) // so that Undo brings it back
+  if (replaced.length) dropPlans(replaced)
 }
 
 function asOneEdit(edit) {
@@ -35,16 +54,20 @@ async function loosePlans(file) {
   }
 }
 
-const hashOf = (text) => [...text].reduce((hash, each) => (Math.imul(hash, 31) + each.codePointAt(0)) | 0, 0)
+const hashOf = (text) =>
+  [...text].reduce((hash, each) => (Math.imul(hash, 31) + each.codePointAt(0)) | 0, 0)
 
-const isLinked = (node, { name }) => node.inputs?.some((input) => input.widget?.name === name && input.link != null)
+const isLinked = (node, { name }) =>
+  node.inputs?.some((input) => input.widget?.name === name && input.link != null)
 
 // Returns a hash of each value that leads to a sampler. A subgraph counts as a whole.
 function valuesBehind(sampler) {
   const nodes = new Set(pathTo(sampler).slice(0, 1))
   for (const node of nodes) {
     const sources = (node.inputs ?? []).map((_, slot) => node.getInputNode(slot))
-    const inner = (node.subgraph?.nodes ?? []).filter((each) => !each.constructor.nodeData?.output_node)
+    const inner = (node.subgraph?.nodes ?? []).filter(
+      (each) => !each.constructor.nodeData?.output_node,
+    )
     for (const each of [...sources, ...inner]) if (each) nodes.add(each)
   }
   const values = [...nodes]
@@ -58,12 +81,15 @@ function valuesBehind(sampler) {
 function noteWhatWasOpened() {
   const samplers = samplersWithPlans()
   if (!samplers.length) return
-  rootGraph().extra[OPENED] ??= Object.fromEntries(samplers.map((each) => [each, [...valuesBehind(each)]]))
+  rootGraph().extra[OPENED] ??= Object.fromEntries(
+    samplers.map((each) => [each, [...valuesBehind(each)]]),
+  )
 }
 
 // Only a value that is gone counts, since a later version of a node may add some of its own.
 function isEdited(sampler) {
-  const opened = rootGraph().extra[OPENED]?.[sampler], values = valuesBehind(sampler)
+  const opened = rootGraph().extra[OPENED]?.[sampler],
+    values = valuesBehind(sampler)
   return Array.isArray(opened) && opened.some((value) => !values.has(value))
 }
 
@@ -71,7 +97,8 @@ app.registerExtension({
   name: "OptimizedSigmas.imagePlans",
   afterConfigureGraph: noteWhatWasOpened,
   setup() {
-    const handleFile = app.handleFile, queuePrompt = api.queuePrompt
+    const handleFile = app.handleFile,
+      queuePrompt = api.queuePrompt
     app.handleFile = async function (file, ...rest) {
       const plans = await loosePlans(file)
       const result = await handleFile.call(this, file, ...rest)
@@ -86,7 +113,10 @@ app.registerExtension({
     api.queuePrompt = function (number, data, ...rest) {
       const edited = samplersWithPlans().filter(isEdited)
       if (edited.length && data.workflow) {
-        data = { ...data, workflow: { ...data.workflow, extra: { ...data.workflow.extra, [EDITED]: edited } } }
+        data = {
+          ...data,
+          workflow: { ...data.workflow, extra: { ...data.workflow.extra, [EDITED]: edited } },
+        }
       }
       return queuePrompt.call(this, number, data, ...rest)
     }

@@ -3,7 +3,7 @@
 // It is no widget: the editor's versions differ in which nodes can take one, and a widget would
 // resize the node, and so change the user's workflow.
 import { app } from "../../scripts/app.js"
-import { dropPlans } from "./image_plans.js"
+import { dropPlans, dropReplacedPlans } from "./image_plans.js"
 import { rowsByNode } from "./panel_rows.js"
 import { lastReport } from "./reports.js"
 
@@ -25,7 +25,8 @@ function element(tag, className, ...children) {
 function button(className, label, action) {
   const made = element("button", className, label)
   made.onclick = action
-  made.onpointerdown = made.onpointerup = (event) => event.stopPropagation() // or the node is dragged
+  // A Vue node would take these for the start of a drag.
+  made.onpointerdown = made.onpointerup = (event) => event.stopPropagation()
   return made
 }
 
@@ -33,7 +34,11 @@ const withWholeFigures = (text) =>
   text.split(FIGURE).map((part, index) => (index % 2 ? element("span", "figure", part) : part))
 
 function drawStrip(steps) {
-  const strip = element("div", "strip", ...steps.map((isReal) => element("i", isReal ? "real" : "")))
+  const strip = element(
+    "div",
+    "strip",
+    ...steps.map((isReal) => element("i", isReal ? "real" : "")),
+  )
   strip.classList.toggle("dense", steps.length > 60)
   return strip
 }
@@ -45,7 +50,7 @@ function drawRow({ title, text, details, steps, isWarning, isTotal, dropsPlans }
     element("div", "", title && element("span", "title", `${title}: `), ...withWholeFigures(text)),
     steps?.length && drawStrip(steps),
     details && element("div", "details", ...withWholeFigures(details)),
-    dropsPlans && button("drop", "Drop the image's plan", dropPlans),
+    dropsPlans && button("drop", "Drop the image's plan", () => dropPlans()),
   )
 }
 
@@ -54,12 +59,16 @@ function drawPanel(rows, content) {
   const close = button("close", "×", () => (panel.element.hidden = true))
   close.title = close.ariaLabel = "Hide until the next run"
   panel.element = element("div", "optimized-sigmas-panel", close, ...rows.map(drawRow))
-  panel.element.classList.toggle("wide", rows.some((row) => row.isWide))
+  panel.element.classList.toggle(
+    "wide",
+    rows.some((row) => row.isWide),
+  )
   return panel
 }
 
 function refresh() {
   const report = lastReport()
+  dropReplacedPlans(report)
   const rows = app.canvas.graph ? rowsByNode(app.canvas.graph, report) : new Map()
   const contentOf = (node) => JSON.stringify([report.id, rows.get(node)])
   for (const [node, panel] of panels) {
@@ -85,7 +94,8 @@ function place() {
     if (element.parentElement !== parent) parent ? parent.append(element) : element.remove()
     const [x, y, width, height] = node.getBounding()
     const corner = `translate(${x + offset[0]}px, ${y + height + offset[1]}px)`
-    element.style.cssText = parent === layer ? `top: 0; width: ${width}px; transform: scale(${scale}) ${corner}` : ""
+    element.style.cssText =
+      parent === layer ? `top: 0; width: ${width}px; transform: scale(${scale}) ${corner}` : ""
   }
 }
 

@@ -11,7 +11,9 @@ const MOST_ROWS = 12
 // Returns a map from each node to its rows. A row has a `text`, and may have a `title`, `details`,
 // `steps` (whether each call was real), `isWarning`, `isTotal`, `isWide` and `dropsPlans`.
 export function rowsByNode(graph, report) {
-  const rows = new Map(), saved = new Map(), ofThePlan = new Set()
+  const rows = new Map(),
+    saved = new Map(),
+    ofThePlan = new Set()
 
   // A row goes on its own node, or on the subgraph that holds it. A bypass clears it.
   function add(path, ...added) {
@@ -30,7 +32,10 @@ export function rowsByNode(graph, report) {
     const path = pathTo(sampler.speed_up ?? sampler.node)
     const [text = "", ...details] = withoutThePlan(sampler.text)
     const isOwn = !sampler.speed_up && path.at(-1)?.graph === graph
-    const title = [!isOwn && titleOf(sampler, report), sampler.runs > 1 && `worst of ${sampler.runs} runs`]
+    const title = [
+      !isOwn && titleOf(sampler, report),
+      sampler.runs > 1 && `worst of ${sampler.runs} runs`,
+    ]
     const node = add(path, {
       title: title.filter(Boolean).join(", "),
       text,
@@ -44,20 +49,25 @@ export function rowsByNode(graph, report) {
 
   const notes = new Map(report.notes.map((note) => [`${note.node} ${note.text}`, note]))
   for (const note of notes.values()) {
-    const path = pathTo(note.node), text = withoutThePlan(note.text).join(" ")
+    const path = pathTo(note.node),
+      text = withoutThePlan(note.text).join(" ")
     const title = path.at(-1)?.graph === graph ? "" : path.at(-1)?.title
     if (text) add(path, { title, text, isWarning: note.is_warning })
   }
 
   for (const node of graph.nodes.filter((each) => each.type === MANAGE)) {
-    const labels = storedLabels(node).map((label) => ({ text: label.replace(/ \[\S+\]$/, ""), isWide: true }))
+    const labels = storedLabels(node).map((label) => ({
+      text: label.replace(/ \[\S+\]$/, ""),
+      isWide: true,
+    }))
     add([node], ...(labels.length ? labels : [{ text: "No calibration is stored." }]))
   }
 
   for (const [node, all] of rows) {
     const more = all.splice(MOST_ROWS).length
     if (more) all.push({ text: `And ${more} more.` })
-    if (saved.has(node)) all.push({ text: `${counted(saved.get(node), "call")} saved.`, isTotal: true })
+    if (saved.has(node))
+      all.push({ text: `${counted(saved.get(node), "call")} saved.`, isTotal: true })
   }
 
   const news = [...ofThePlan].filter((each) => !report.isRepeated(each)).join(" ")

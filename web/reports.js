@@ -14,7 +14,9 @@ const workflows = () => app.extensionManager.workflow
 // Two tabs may hold one id, as with an image that was opened twice, and a path may be used again.
 const nameOf = (workflow) => `${workflow.path} ${workflow.activeState?.id}`
 const jobsOf = (workflow) =>
-  [...jobs.values()].filter((job) => (job.workflow ? job.workflow === workflow : job.name === nameOf(workflow)))
+  [...jobs.values()].filter((job) =>
+    job.workflow ? job.workflow === workflow : job.name === nameOf(workflow),
+  )
 
 export const sentencesOf = (text) => text.split(/(?<=\.) (?=[A-Z])/)
 const gistOf = (sentence) => sentence.replace(/[\d.]+/g, "")
@@ -59,7 +61,12 @@ function warn(job) {
     if (!is_warning || is_cached || isKnown || job.warned.has(gistOf(text))) continue
     job.warned.add(gistOf(text))
     const summary = title ? `Optimized Sigmas, in ${title}` : "Optimized Sigmas"
-    app.extensionManager.toast.add({ severity: "warn", summary, detail: text, life: WARNING_MILLISECONDS })
+    app.extensionManager.toast.add({
+      severity: "warn",
+      summary,
+      detail: text,
+      life: WARNING_MILLISECONDS,
+    })
   }
 }
 
@@ -78,7 +85,11 @@ async function restoreJobs() {
     const ended = (await (await api.fetchApi(`/history/${id}`)).json())[id]
     if (!ended) continue
     const report = ended.prompt[3][REPORT] ?? NOTHING
-    update(id, { report, isDue: true, warned: new Set(linesOf(report).map((line) => gistOf(line.text))) })
+    update(id, {
+      report,
+      isDue: true,
+      warned: new Set(linesOf(report).map((line) => gistOf(line.text))),
+    })
   }
 }
 
@@ -96,7 +107,9 @@ app.registerExtension({
       update(answer.prompt_id, { workflow })
       return answer
     }
-    api.addEventListener("execution_start", ({ detail }) => update(detail.prompt_id, { hasStarted: true }))
+    api.addEventListener("execution_start", ({ detail }) =>
+      update(detail.prompt_id, { hasStarted: true }),
+    )
     api.addEventListener(REPORT, ({ detail: { prompt_id, report, has_run } }) =>
       update(prompt_id, has_run ? { report, isDue: true } : { report }),
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 
 from ...sigmas.store.catalogue import Entry, list_stored, redo_stored, remove_stored
+from ...sigmas.store.key import CALIBRATION
 from .. import host, inputs, status
 
 NONE = "none"
@@ -82,4 +83,5 @@ def _act(action: str, label: str) -> str:
         remove_stored(host.cache(), entry.id)
         return f"Removed: {name}."
     redo_stored(host.cache(), entry.id)
-    return f"The next render that uses it will learn it again: {name}."
+    cause = "that uses it" if entry.kind == CALIBRATION else "with speed at learn"
+    return f"The next render {cause} replaces it: {name}."

@@ -51,7 +51,10 @@ def look_up(run: Run) -> Decision | None:
         return fall_back(run, obstacle)
     choice = choose(run, partial(_misfit, run))
     if choice.carried:
-        return _as_carried(choice.carried, run)
+        # The user's request to calibrate again outweighs the image that the workflow came from.
+        stored = in_store(run, partial(_misfit, run))
+        is_redone = stored and stored.entry.is_to_be_redone and not _hindrance(run)
+        return None if is_redone else _as_carried(choice.carried, run)
     for remark in choice.remarks:
         tell_once(run, remark)
     decision = _as_stored(choice.found, run)

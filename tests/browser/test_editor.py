@@ -322,6 +322,15 @@ def test_a_dropped_png_gives_its_pixels_until_its_plan_is_dropped(editor, sample
     expect(editor.panels.filter(has_text="image's")).to_have_count(0)
 
 
+@pinned_only
+def test_learning_in_a_workflow_from_an_image_drops_the_plan_that_would_hide_it(editor):
+    (entry,) = editor.server.run(sped_up(seed=8))["5"]["images"]
+    editor.drop(editor.server.folder / "output" / entry["filename"])
+    set_widget(editor, 2, "speed", "learn")
+    editor.run()
+    editor.page.wait_for_function("!app.graph.extra.optimized_sigmas", polling=100)
+
+
 def edited_samplers(editor):
     with editor.page.expect_request("**/api/prompt") as sent:
         editor.run()

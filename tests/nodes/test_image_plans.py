@@ -18,7 +18,7 @@ from tools.comfy.server import ComfyServer, node
 from tools.hosts import OLDEST
 
 jobs = import_module("optimized_sigmas.nodes.jobs")
-FIELD = "optimized_sigmas"
+FIELD, REPORT = "optimized_sigmas", "optimized_sigmas_report"
 WORKFLOW = {"workflow": {"nodes": [], "extra": {"ds": {"scale": 1}}}}
 # Guidance that no other test uses, since one of the servers is shared.
 CFG = 1.4
@@ -34,10 +34,12 @@ def by_node(label=1, seed=7, **inputs):
     return nodes
 
 
-def sped_up(label=1, **changes):
+def sped_up(label=1, speed="fast", **changes):
     settings = {"model": ["12:3", 0], "cfg": CFG, "steps": 12} | changes
     nodes = graph(label=label, sample=ksampler("euler", "normal", **settings))
-    return nodes | {"12:3": node("OptimizedSigmasSpeedUp", model=PROMPTED["model"], speed="fast")}
+    return nodes | {
+        "12:3": node("OptimizedSigmasSpeedUp", model=PROMPTED["model"], speed=speed, calls=5)
+    }
 
 
 @dataclass
@@ -90,8 +92,7 @@ def receiver(tmp_path_factory):
 
 
 def learn(server, make, label):
-    for seed in (1, 2):
-        save(server, make(label, seed=seed))
+    save(server, make(label, seed=1, **({"speed": "learn"} if make is sped_up else {})))
 
 
 @pytest.mark.parametrize("info", [WORKFLOW, None], ids=["editor", "api"])
@@ -114,12 +115,12 @@ def test_two_servers_give_the_same_pixels_from_one_png(server, receiver, make, c
 
 
 def test_a_cached_sampler_brings_the_plan_that_made_its_latent(server, receiver):
-    _, first = (save(server, sped_up(steps=9, seed=seed)) for seed in (1, 2))
-    assert "Learnt." in first.log
+    assert "Learnt from" in save(server, sped_up(speed="learn", steps=9, seed=1)).log
+    first = save(server, sped_up(steps=9, seed=2))
     again = save(server, sped_up(steps=9, seed=2))
     assert (again.calls, again.plans) == (0, first.plans)
     opened = save(receiver, again.prompt, again.info)
-    assert opened.matches(first) and opened.calls == 9
+    assert opened.matches(first) and opened.calls == 5
 
 
 def test_a_request_that_waited_behind_the_same_render_gets_its_plan(server):
@@ -150,7 +151,19 @@ def test_calibrating_again_is_not_repeated_elsewhere_until_an_input_changes(serv
     assert save(receiver, by_node(4, again=True, steps=3), shared.info).calls > 3
 
 
+def test_a_calibration_that_is_to_be_done_again_is_so_in_a_workflow_from_an_image(receiver):
+    kind = "OptimizedSigmasManageCalibrations"
+    shared = save(receiver, by_dropdown(steps=3, cfg=9.0))
+    newest = receiver.request(f"/object_info/{kind}")[kind]["input"]["required"]["calibration"][0][
+        1
+    ]
+    receiver.run({"1": node(kind, action="calibrate again", calibration=newest)})
+    again = save(receiver, shared.prompt, shared.info)
+    assert again.calls > 3 and again.info[REPORT]["samplers"][0]["has_learnt"]
+
+
 def test_a_plan_for_other_steps_is_passed_over_and_one_that_nothing_used_is_dropped(server):
+    save(server, sped_up(speed="learn", steps=7))
     shared = save(server, sped_up(steps=7))
     changed = save(server, sped_up(steps=6), shared.info)
     assert "passed over: steps changed from 7 to 6" in changed.log
@@ -159,7 +172,7 @@ def test_a_plan_for_other_steps_is_passed_over_and_one_that_nothing_used_is_drop
     assert save(server, graph(sample=ksampler("euler", "normal")), None).info == {}
 
 
-def test_animations_and_videos_hold_the_plans_too(server):
+def test_animations_and_videos_hold_the_plans_and_the_report_too(server):
     frames = {"images": ["decode", 0], "filename_prefix": "moving", "fps": 6.0}
     nodes = by_dropdown() | {
         "webp": node("SaveAnimatedWEBP", **frames, lossless=True, quality=80, method="default"),
@@ -170,14 +183,15 @@ def test_animations_and_videos_hold_the_plans_too(server):
         ),
     }
     job = queue(server, nodes, WORKFLOW)
-    workflow, outputs = save(server, nodes, job=job).info["workflow"], server.finish(job)
-    assert workflow["extra"][FIELD]
+    info, outputs = save(server, nodes, job=job).info, server.finish(job)
+    workflow, report = info["workflow"], info[REPORT]
+    assert workflow["extra"][FIELD] and report["samplers"]
     tags = Image.open(path_of(server, outputs["webp"])).getexif().values()
-    assert f"workflow:{json.dumps(workflow)}" in tags
+    assert {f"workflow:{json.dumps(workflow)}", f"{REPORT}:{json.dumps(report)}"} <= {*tags}
     for name in ("webm", "mp4"):
         with av.open(path_of(server, outputs[name])) as video:
             fields = {key.lower(): value for key, value in video.metadata.items()}
-        assert json.loads(fields["workflow"]) == workflow
+        assert [json.loads(fields[name]) for name in ("workflow", REPORT)] == [workflow, report]
 
 
 @pytest.mark.parametrize(

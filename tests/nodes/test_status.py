@@ -10,7 +10,7 @@ from PIL import Image
 
 from optimized_sigmas.sigmas import Outcome
 from support.graphs import pack
-from support.workflows import graph, ksampler
+from support.workflows import MODEL, Result, graph, ksampler
 from tools.comfy.server import node
 
 jobs, status = pack.jobs, pack.status
@@ -39,6 +39,21 @@ def test_the_history_and_the_image_say_what_calibrated_did_even_from_the_cache(s
         assert (entry["node"], entry["calls"], entry["is_cached"]) == ("sample", 3, is_cached)
         assert "3 steps" in entry["text"] and not report["notes"]
         assert from_image(server, job) == report
+
+
+def test_the_report_has_the_calls_that_reached_the_network_and_the_overridden_speed_up(server):
+    nodes = graph(
+        early=node("OptimizedSigmasSpeedUp", model=MODEL, speed="gentle"),
+        late=node("OptimizedSigmasSpeedUp", model=["early", 0], speed="fast"),
+        sample=ksampler("euler", "normal", model=["late", 0], steps=14),
+    )
+    calls = len(Result(server, nodes).calls)
+    report = from_history(server, server.queue(nodes))
+    ((entry,), (note,)) = report["samplers"], report["notes"]
+    assert (entry["speed_up"], entry["calls"], entry["is_cached"]) == ("late", calls, True)
+    assert report["saved_calls"] == 14 - calls > 0
+    assert entry["text"].startswith(f"{calls} of 14 calls, about ")
+    assert note["node"] == "early" and "Another Speed Up" in note["text"]
 
 
 def test_a_graph_without_us_has_no_report_even_if_it_brings_one(server):
