@@ -1,11 +1,13 @@
 """Every Python block of the manual runs as pasted, its links hold, and its messages exist."""
 
 import ast
+import json
 import re
 from textwrap import dedent
 
 import pytest
 
+from optimized_sigmas.sigmas.speeding.outcome import Outcome
 from tools.hosts import ROOT
 
 BLOCK = re.compile(r"^( *)```(?:python|py)\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
@@ -37,6 +39,13 @@ def test_every_message_that_troubleshooting_quotes_is_in_the_code():
     texts = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
     quoted = re.findall('"(.+?)"', (ROOT / "docs" / "troubleshooting.md").read_text("utf-8"))
     assert quoted and not [message for message in quoted if message not in texts]
+
+
+def test_the_record_for_api_clients_shows_every_field_of_an_outcome():
+    page = (ROOT / "docs" / "speed-up.md").read_text("utf-8")
+    (shown,) = json.loads(re.search("```json(.*?)```", page, re.DOTALL)[1])["samplers"]
+    facts = {name: shown[name] for name in ("ordinary_calls", "error", "source", "rule")}
+    assert Outcome(real=tuple(shown["real_calls"]), **facts).as_data().items() <= shown.items()
 
 
 def anchors(page):

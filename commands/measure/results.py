@@ -86,7 +86,7 @@ def verdicts(results: Sequence[Result]) -> dict[str, list[str]]:
     found = {}
     for ours in results:
         if ours.method.kind == "speed_up":
-            found[ours.method.name] = [*_speed_up(ours, results), *_warnings(ours)]
+            found[ours.method.name] = list(_speed_up(ours, results))
         elif ours.method.kind in ("calibrated", "optimized"):
             rivals = rivals_of(ours, results)
             lines = [_against(ours, rival) for rival in rivals]
@@ -127,6 +127,8 @@ def _speed_up(ours: Result, results: Sequence[Result]) -> Iterator[str]:
         )
     if line := " ".join(stage.last_message for stage in ours.renders[0].stages.values()).strip():
         yield f"The first image is {percent_off(ours.own_errors[0])}, and Speed Up said: {line}"
+    if warned := sum(any(s.warnings for s in render.stages.values()) for render in ours.renders):
+        yield f"It gave a warning for {warned} of {len(ours.renders)} images."
 
 
 def _cheapest_match(results: Sequence[Result]) -> str:

@@ -208,6 +208,8 @@ def test_speed_up_is_judged_by_your_image_against_peers_with_no_more_passes():
     assert verdicts(results)["Speed Up, gentle"] == ["It saved nothing."]
     results.append(result(Method("cache", cache="LazyCache", threshold=0.2), 5, 20, own_error=0.01))
     assert verdicts(results)["Speed Up, balanced"][1].startswith("Ours lost")
+    results[1].stages[0].warnings.append("Details will differ.")
+    assert verdicts(results)["Speed Up, balanced"][-1] == "It gave a warning for 1 of 1 images."
 
 
 def test_the_workflows_own_speed_up_is_in_no_run_but_those_that_measure_it():
