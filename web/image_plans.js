@@ -58,13 +58,15 @@ const hashOf = (text) =>
   [...text].reduce((hash, each) => (Math.imul(hash, 31) + each.codePointAt(0)) | 0, 0)
 
 const isLinked = (node, { name }) =>
-  node.inputs?.some((input) => input.widget?.name === name && input.link != null)
+  node.inputs?.some((input, slot) => input.widget?.name === name && node.isInputConnected(slot))
 
 // Returns a hash of each value that leads to a sampler. A subgraph counts as a whole.
 function valuesBehind(sampler) {
   const nodes = new Set(pathTo(sampler).slice(0, 1))
   for (const node of nodes) {
-    const sources = (node.inputs ?? []).map((_, slot) => node.getInputNode(slot))
+    const sources = [...node.graph.links.values()]
+      .filter((link) => String(link.target_id) === String(node.id))
+      .map((link) => node.graph.getNodeById(link.origin_id))
     const inner = (node.subgraph?.nodes ?? []).filter(
       (each) => !each.constructor.nodeData?.output_node,
     )
@@ -73,7 +75,7 @@ function valuesBehind(sampler) {
   const values = [...nodes]
     .flatMap((node) => (node.widgets ?? []).filter((widget) => !isLinked(node, widget)))
     .filter((widget) => widget.options?.serialize !== false && typeof widget.value !== "object")
-    .map((widget) => String(widget.value))
+    .map((widget) => `${widget.name} ${widget.value}`)
   return new Set(values.filter((value) => !MODEL_FILE.test(value)).map(hashOf))
 }
 
@@ -88,9 +90,12 @@ function noteWhatWasOpened() {
 
 // Only a value that is gone counts, since a later version of a node may add some of its own.
 function isEdited(sampler) {
-  const opened = rootGraph().extra[OPENED]?.[sampler],
-    values = valuesBehind(sampler)
-  return Array.isArray(opened) && opened.some((value) => !values.has(value))
+  try {
+    const values = valuesBehind(sampler)
+    return rootGraph().extra[OPENED][sampler].some((value) => !values.has(value))
+  } catch {
+    return false // a node of an unknown kind must not stop the run
+  }
 }
 
 app.registerExtension({

@@ -39,7 +39,7 @@ function drawStrip(steps) {
     "strip",
     ...steps.map((isReal) => element("i", isReal ? "real" : "")),
   )
-  strip.classList.toggle("dense", steps.length > 60)
+  strip.classList.toggle("dense", steps.length > 80)
   return strip
 }
 

@@ -5,7 +5,8 @@ import { sentencesOf } from "./reports.js"
 import { MANAGE, storedLabels } from "./stored.js"
 
 const SPEED_UP = "OptimizedSigmasSpeedUp"
-const OF_THE_PLAN = /image's (own )?plan/
+// These sentences are said once, beside the button that drops the plan.
+const OF_THE_PLAN = /^(Uses|This is) the image's (own )?plan|^The image's plan was passed over/
 const MOST_ROWS = 12
 
 // Returns a map from each node to its rows. A row has a `text`, and may have a `title`, `details`,

@@ -15,7 +15,10 @@ export const storedLabels = (node) => dropdownOf(node).options.values.slice(1)
 async function refresh(type) {
   const definition = (await (await api.fetchApi(`/object_info/${type}`)).json())[type]
   const [values] = definition.input.required[DROPDOWNS[type]]
-  for (const path of pathsOfType([type])) dropdownOf(path.at(-1)).options.values = values
+  for (const path of pathsOfType([type])) {
+    // In place, since a Vue node holds on to the list that it was first given.
+    dropdownOf(path.at(-1)).options.values.splice(0, Infinity, ...values)
+  }
 }
 
 app.registerExtension({

@@ -186,9 +186,20 @@ def test_the_address_that_the_playground_prints_opens_a_graph_that_does_as_its_n
     expect(editor.panels).to_contain_text(re.compile(r"KSampler: \d+ of 20 calls, .*% off"))
 
 
-def test_the_subgraph_example_run_from_outside_shows_what_was_saved(editor):
-    check_is_a_picture(editor, output_of(editor, run_example(editor, SUBGRAPH), "Save"))
+def test_the_subgraph_example_shows_what_was_saved_and_its_image_knows_an_edit(editor):
+    output = output_of(editor, run_example(editor, SUBGRAPH), "Save")
+    check_is_a_picture(editor, output)
     expect(editor.panels).to_contain_text(re.compile(r"\d of 8 calls, .*% off.*calls? saved"))
+
+    editor.drop(editor.server.folder / "output" / output["images"][0]["filename"])
+    editor.page.evaluate(
+        """app.graph.getNodeById(13).subgraph.getNodeById(6).widgets
+            .find(each => each.name == "control_after_generate").value = "fixed" """
+    )
+    set_widget(editor, 8, "filename_prefix", "renamed")
+    assert edited_samplers(editor) is None
+    set_widget(editor, 13, "text", "a ship")
+    assert edited_samplers(editor) == ["13:6"]
 
 
 def sped_up(sampler="euler", label=1, seed=3, **more):
@@ -309,13 +320,6 @@ def test_a_dropped_png_gives_its_pixels_until_its_plan_is_dropped(editor, sample
     editor.run()
     expect(named).to_be_hidden()
 
-    assert edited_samplers(editor) is None
-    set_widget(editor, 5, "filename_prefix", "renamed")
-    assert edited_samplers(editor) is None
-    set_widget(editor, 1, "name", "tuning-eps")
-    assert edited_samplers(editor) == ["3"]
-    set_widget(editor, 1, "name", "tuning-flow")
-
     editor.page.evaluate("app.canvas.centerOnNode(app.graph.getNodeById(2))")
     editor.panels.get_by_role("button", name="Drop the image's plan").click()
     assert pixels(editor.run()["5"]) == own
@@ -338,22 +342,22 @@ def edited_samplers(editor):
     return workflow["extra"].get("optimized_sigmas_edited")
 
 
-def test_manage_calibrations_is_current_and_its_warning_is_a_toast_that_fails_no_render(editor):
+@pytest.mark.parametrize("renderer", ["vue"], indirect=True)
+def test_manage_calibrations_is_current_and_warns_by_a_toast_in_place_of_failing(editor, renderer):
     page = editor.page
     shutil.rmtree(editor.server.folder / "user" / "__optimized_sigmas", ignore_errors=True)
     nodes = sped_up(**{"9": node("OptimizedSigmasManageCalibrations", action="remove")})
     nodes["2"]["inputs"]["speed"] = "learn"
     editor.build(nodes)
+    page.evaluate("app.canvas.centerOnNode(app.graph.getNodeById(9))")
     expect(editor.panels).to_contain_text("No calibration is stored")
     assert editor.run()["5"]["images"]
     toasts = page.get_by_role("alert").filter(has_text="no calibration is picked")
     expect(toasts.last).to_be_visible()
-    (label,) = wait_for(
-        lambda: page.evaluate("app.graph.getNodeById(9).widgets[1].options.values.slice(1)"),
-        "the dropdown",
-        30,
-    )
-    expect(editor.panels.filter(has_text=label.partition(" [")[0])).to_be_visible()
+    expect(editor.panels.filter(has_text="learnt from 1 render")).to_be_visible()
+    page.locator('.lg-node[data-node-id="9"]').get_by_text("none", exact=True).click()
+    expect(page.get_by_role("option", name="learnt from 1 render")).to_be_visible()
+    page.keyboard.press("Escape")
 
 
 def test_cancel_during_a_calibration_leaves_no_progress_on_the_node(editor):
