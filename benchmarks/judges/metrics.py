@@ -54,15 +54,21 @@ def frechet_distance(first: Tensor, second: Tensor) -> float:
     return float(offset.square().sum() + spread)
 
 
+def distances(ours: Features, converged: Features) -> tuple[Tensor, Tensor]:
+    """Returns each image's paired and perceptual distance from the same row of `converged`."""
+    count = len(ours.images)
+    paired = (ours.images - converged.images[:count]).square().mean(dim=(1, 2, 3)).sqrt()
+    stages = zip(ours.unit_stages, converged.unit_stages, strict=True)
+    apart = [(a - b[:count]).square().sum(dim=1).mean(dim=(1, 2)) for a, b in stages]
+    return paired, torch.stack(apart).mean(dim=0)
+
+
 def score(
     images: Tensor, converged: Features, resamples: int = RESAMPLES, *, dino: bool = False
 ) -> Score:
     """Scores against the first len(images) of `converged`. `dino` adds a fourth, costly value."""
     count, ours = len(images), Features.of(images)
-    paired = (images - converged.images[:count]).square().mean(dim=(1, 2, 3)).sqrt()
-    stages = zip(ours.unit_stages, converged.unit_stages, strict=True)
-    distances = [(a - b[:count]).square().sum(dim=1).mean(dim=(1, 2)) for a, b in stages]
-    perceptual = torch.stack(distances).mean(dim=0)
+    paired, perceptual = distances(ours, converged)
     draws = np.random.default_rng(0).integers(count, size=(resamples, count))
     bootstrap = [frechet_distance(ours.pooled[rows], converged.pooled[rows]) for rows in draws]
     frechet = frechet_distance(ours.pooled, converged.pooled[:count])

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from ..checks import Floats
@@ -24,10 +24,15 @@ Answer = Callable[[Sequence[Hashable | None], Network], Sequence[Tensor | None]]
 
 @dataclass
 class _History:
-    """One prompt's real predictions, newest first, and the one of this call if there is one."""
+    """One prompt's real predictions, newest first.
 
-    earlier: list[Tensor]
+    If the network has seen the prompt in this call, `present` is its prediction, and at a real call
+    `miss` is a sample of how far that lies from its forecast.
+    """
+
+    held: list[Tensor]
     present: Tensor | None = None
+    miss: Tensor | None = None
 
 
 class Answerer:
@@ -40,12 +45,13 @@ class Answerer:
     def __init__(self, plan: Plan, estimator: Estimator, windows: Sequence[Window] = ()) -> None:
         self.plan, self.estimator, self.windows, self.call = plan, estimator, windows, -1
         self._histories: dict[Hashable, _History] = {}
-        self._asked: Counter[Hashable] = Counter()
-        # The history of the first prompt of the latest call.
+        self._names: list[tuple[Hashable, ...]] = []
+        # The history of the first prompt that was last asked for.
         self._leader: _History | None = None
         self._phase: Hashable = None
-        self._state_now: list[Tensor] = []
-        self._state_then: list[Tensor] = []
+        self.has_forecast = False
+        # If the plan uses them, x now and x at the last real call.
+        self._states: list[Tensor] = []
 
     @property
     def _is_real(self) -> bool:
@@ -55,83 +61,84 @@ class Answerer:
         # Where a ControlNet's range begins or ends the predictions jump, so every prompt is new.
         self._phase = tuple(low <= sigma <= high for high, low in self.windows)
         self.call += 1
-        self._asked.clear()
-        if self.plan.uses_states:
-            # A copy, since samplers and masks write into x.
-            self._state_now = [x.clone() if self._is_real else x]
+        self._names = []
+        self._states = [x, *self._states[-1:]] if self.plan.uses_states else []
 
     def answer(
         self, prompts: Sequence[Hashable | None], network: Network
     ) -> Sequence[Tensor | None]:
-        is_first = not self._asked
+        is_first = not self._names
         names = {at: self._name(prompt) for at, prompt in enumerate(prompts) if prompt is not None}
-        answers: list[Tensor | None] = [None] * len(prompts)
+        answers: list[Any] = [None] * len(prompts)
         if self._is_real or not names or any(n not in self._histories for n in names.values()):
             answers = list(network())
             self._take({name: answers[at] for at, name in names.items()})
-        if is_first and names:
-            self._leader = self._histories[next(iter(names.values()))]
+        else:
+            self.has_forecast = True
         for at, name in names.items():
             history = self._histories[name]
-            held = history.earlier
-            if self._is_real and history.present is not None:
-                held = [history.present, *held]
-            answers[at] = answer = self._mix(self.plan.answers[self.call], held)
-            if self._is_real and history.earlier:
-                self.estimator.note(answer, self._miss(history))
+            # Until the first forecast nothing is owed, and a real prediction is the answer.
+            weights = self.plan.answers[self.call] if self.has_forecast else np.ones(1)
+            answers[at] = self._mix(weights, history.held if self.has_forecast else [answers[at]])
+            self.estimator.note(answers[at], history.miss)
+        if is_first and names:
+            self._leader = self._histories[next(iter(names.values()))]
         return answers
 
     def end_call(self, guided: Tensor) -> None:
+        self.estimator.end_call(self.call, guided)
         if self._is_real:
-            self.estimator.end_call(self.call, guided)
-            self._state_then = self._state_now
-            # A prompt that missed a real call has a gap in its history, and starts afresh.
-            self._histories = {n: h for n, h in self._histories.items() if h.present is not None}
+            # A copy, since samplers write into x.
+            self._states = [x.clone() for x in self._states[:1]]
+        # A prompt that was left out of a call has a gap in its history, and starts afresh.
+        self._histories = {name: self._histories[name] for name in self._names}
         for history in self._histories.values():
-            if self._is_real and history.present is not None:
-                history.earlier = [history.present, *history.earlier[: HISTORY - 1]]
-            history.present = None
+            history.present = history.miss = None
 
     def _name(self, prompt: Hashable) -> Hashable:
-        self._asked[prompt] += 1
-        return prompt, self._asked[prompt], self._phase
+        """Tells the prompt from earlier requests for it in this call, and from earlier phases."""
+        self._names.append((prompt, sum(name[0] == prompt for name in self._names), self._phase))
+        return self._names[-1]
 
-    def _take(self, predictions: dict[Hashable, Tensor | None]) -> None:
-        """Notes real predictions. A new prompt gets another's history, plus their difference."""
-        known = [self._histories[name] for name in predictions if name in self._histories]
-        donor = known[0] if known else self._leader
-        for name in sorted(predictions, key=lambda name: name not in self._histories):
-            prediction = predictions[name]
-            assert prediction is not None
-            if name not in self._histories:
-                self._histories[name] = _History(self._lent(donor, prediction))
-                donor = donor if known else self._histories[name]
-            self._histories[name].present = prediction
+    def _take(self, predictions: dict[Hashable, Tensor]) -> None:
+        """Notes real predictions. Only those of a planned call enter a history."""
+        donor = self._leader
+        known = [name for name in predictions if name in self._histories]
+        for name in reversed(known):
+            donor = self._histories[name]
+            self._note(donor, predictions[name])
+        for name in [name for name in predictions if name not in known]:
+            self._histories[name] = self._joined(donor, predictions[name])
+            donor = donor if known else self._histories[name]
 
-    def _lent(self, donor: _History | None, prediction: Tensor) -> list[Tensor]:
-        if donor is None or not donor.earlier:
-            return [prediction] * min(sum(call < self.call for call in self.plan.real), HISTORY)
-        present = donor.present
+    def _note(self, history: _History, prediction: Tensor) -> None:
+        history.present = prediction
+        if self._is_real:
+            sample = self.estimator.sample
+            forecast = self._mix(self.plan.forecasts[self.call], history.held, sample)
+            history.miss = sample(prediction) - forecast
+            history.held = [prediction, *history.held[: HISTORY - 1]]
+
+    def _joined(self, donor: _History | None, prediction: Tensor) -> _History:
+        """Gives a new prompt the history of another, plus their present difference."""
+        if donor is None or self.call == 0:
+            calls_so_far = sum(call <= self.call for call in self.plan.real)
+            return _History([prediction] * min(calls_so_far, HISTORY), prediction)
+        held, present, miss = donor.held, donor.present, donor.miss
         if present is None:
-            present = self._mix(self.plan.forecasts[self.call], donor.earlier)
+            present = self._mix(self.plan.forecasts[self.call], held)
+            if self._is_real:
+                held = [present, *held[: HISTORY - 1]]
+                miss = self.estimator.sample(prediction - present)
         difference = prediction - present
-        return [each + difference for each in donor.earlier]
-
-    def _miss(self, history: _History) -> Tensor:
-        assert history.present is not None
-        sample = self.estimator.sample
-        forecast = self._mix(self.plan.forecasts[self.call], history.earlier, sample)
-        return sample(history.present) - forecast
+        return _History([each + difference for each in held], prediction, miss)
 
     def _mix(
-        self,
-        weights: Floats,
-        held: list[Tensor],
-        part: Callable[[Tensor], Tensor] = torch.as_tensor,
+        self, weights: Floats, held: list[Tensor], part: Callable[[Tensor], Tensor] = lambda x: x
     ) -> Tensor:
         """Returns a new tensor, since guidance may write into an answer."""
-        states = zip(weights[HISTORY:], [*self._state_now, *self._state_then], strict=False)
-        pairs = [(weights[0], held[0]), *zip(weights[1:HISTORY], held[1:], strict=False), *states]
+        pairs = [*zip(weights[:HISTORY], held, strict=False)]
+        pairs += zip(weights[HISTORY:], self._states, strict=False)
         used = pairs[:1] + [pair for pair in pairs[1:] if pair[0]]
         terms = [part(term) for _, term in used]
         return weighted_sum([float(weight) for weight, _ in used], terms).to(terms[0].dtype)

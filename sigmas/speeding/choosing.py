@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
 
 from .fitting import Simulator, as_mask
+from .options import FEWEST_CALLS
 
 Calls = tuple[int, ...]
 
@@ -24,10 +26,16 @@ class Search:
         self._errors: dict[Calls, float] = {}
         self._most_runs = _BUDGET / (self.calls * simulator.coordinates)
 
-    def choose(self, most: int, closeness: float = 0.0) -> Calls:
-        """Returns the fewest calls whose error is within `closeness`, and no more than `most`."""
+    def choose(self, most: int, closeness: float = 0.0, limit: float = math.inf) -> Calls:
+        """Returns the fewest calls whose error is within `closeness`, and no more than `most`.
+
+        It goes beyond `most` only for as long as the error is above `limit`.
+        """
         real: Calls = (0,)
-        while len(real) < most and (len(real) < 2 or self.error(real) > closeness):
+        while len(real) < self.calls and (
+            len(real) < FEWEST_CALLS
+            or self.error(real) > (closeness if len(real) < most else limit)
+        ):
             real = self._add_one(real)
             real = self._best([real, *self._moves(real)]) if self._has_budget(0.7) else real
         return self.polish(real)

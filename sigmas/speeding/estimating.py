@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -12,8 +13,13 @@ from ..checks import Floats
 from ..learning.least_squares import ridge_solve
 from ..learning.probe import Latent
 from .plan import Plan
+from .reading import LinearSampler
 
-_VALUES = 1 << 14
+# benchmarks/tuning/speed_up.py checks these two. Real errors are this many times the surrogate's.
+ESTIMATE_SCALE = 0.9
+# Of what a sudden change of guidance does to x, about this share is missed.
+JOLT_SHARE = 0.35
+_VALUES = 1 << 13
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -25,56 +31,98 @@ def spread_places(size: int, device: torch.device) -> Tensor:
     )
 
 
-class Estimator:
-    """It keeps a few thousand values of each real call, and reads none back until the end."""
+@dataclass(frozen=True)
+class _Call:
+    """Samples of one call. `answers` is (prompts, values), and so is `misses` at a real call."""
 
-    def __init__(self, plan: Plan, latent: Latent, device: torch.device) -> None:
-        self.plan, self._places = plan, spread_places(math.prod(latent.shape), device)
+    answers: Tensor
+    misses: Tensor | None
+    guided: Tensor
+
+
+class Estimator:
+    """It keeps a few thousand values of each call, and reads none back until the end."""
+
+    def __init__(
+        self, plan: Plan, sampler: LinearSampler, latent: Latent, device: torch.device
+    ) -> None:
+        self.plan, self.sampler = plan, sampler
+        self._places = spread_places(math.prod(latent.shape), device)
         mask = latent.covering_mask
         self._mask = None if mask is None else self.sample(mask.expand(latent.shape))
-        self._answers: list[Tensor] = []
-        self._misses: list[Tensor] = []
-        self._calls: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
+        self._noted: list[tuple[Tensor, Tensor | None]] = []
+        self._calls: dict[int, _Call] = {}
 
     def sample(self, latent: Tensor) -> Tensor:
         return latent.detach().reshape(-1)[self._places.to(latent.device)].float()
 
-    def note(self, answer: Tensor, miss: Tensor) -> None:
-        """Notes one prompt's answer at a real call, and the sampled miss of its forecast."""
-        self._answers.append(self.sample(answer))
-        self._misses.append(miss)
+    def note(self, answer: Tensor, miss: Tensor | None) -> None:
+        """Notes one prompt's answer, and the sampled miss of its forecast if that is known."""
+        self._noted.append((self.sample(answer), miss))
 
     def end_call(self, call: int, guided: Tensor) -> None:
-        if self._answers:
-            stacked = torch.stack(self._answers), torch.stack(self._misses)
-            self._calls[call] = *stacked, self.sample(guided)
-        self._answers, self._misses = [], []
+        if self._noted:
+            answers = torch.stack([answer for answer, _ in self._noted])
+            misses = [miss for _, miss in self._noted if miss is not None]
+            known = torch.stack(misses) if len(misses) == len(answers) else None
+            self._calls[call] = _Call(answers, known, self.sample(guided))
+        self._noted = []
 
     def error(self, result: Tensor) -> float | None:
         """Returns the RMS distance from the ordinary latent, as a share of the latent's RMS."""
-        mask = np.ones(len(self._places)) if self._mask is None else _floats(self._mask)
-        sampled = {call: [_floats(each) for each in noted] for call, noted in self._calls.items()}
-        size = math.sqrt(np.square(_floats(self.sample(result))).mean())
-        if not sampled or not size or not all(np.isfinite(n[1]).all() for n in sampled.values()):
+        size = _rms(_floats(self.sample(result)))
+        if not 0 < size < math.inf:
             return None
-        weights = self.plan.error_per_miss
-        parts = [weights[call] * _guided_miss(*noted, mask) for call, noted in sampled.items()]
-        error = math.hypot(*parts) / size
+        mask = np.ones(len(self._places)) if self._mask is None else _floats(self._mask)
+        is_open, estimates, jolts = mask > mask.max() / 2, [], []
+        before: _Guidance | None = None
+        for number, call in self._calls.items():
+            terms, guided = _terms(call.answers)[:, is_open], _floats(call.guided)[is_open]
+            guidance = _Guidance.of(terms, guided)
+            if call.misses is not None and (weight := self.plan.error_per_miss[number]):
+                miss = np.append(1, guidance.scales[1:]) @ _terms(call.misses)
+                estimates.append(weight * _rms(mask * miss))
+            # A sudden change of guidance moves x as no forecast expects, unless it comes last.
+            if before is not None and number < self.plan.calls - 1:
+                step = self.sampler.response[number + 1, number] * is_open.mean() ** 0.5
+                jolts.append(JOLT_SHARE * step * _rms(guided - before.applied_to(terms)))
+            before = guidance
+        if not estimates:
+            return None
+        # The mean of the roots lets no single call, however far it missed, decide the figure.
+        error = math.hypot(ESTIMATE_SCALE * np.sqrt(estimates).mean() ** 2, *jolts) / size
         return error if math.isfinite(error) else None
 
 
-def _guided_miss(answers: Floats, misses: Floats, guided: Floats, mask: Floats) -> float:
-    """Returns the RMS miss after guidance. `answers` and `misses` are (prompts, values).
+@dataclass(frozen=True)
+class _Guidance:
+    """What guidance made of one call's answers: a sum of their `_terms`, and what that leaves.
 
-    Guidance may keep state, so it cannot be run again on the forecasts. It is taken as the sum of
-    differences between prompts that best explains its result.
+    Guidance may keep state, so it cannot be run again to see what it would make of others.
     """
-    miss, is_open = misses[0], mask > mask.max() / 2
-    if len(answers) > 1 and is_open.any():
-        terms = np.vstack([answers[0], answers[1:] - answers[0]])[:, is_open]
-        scales = ridge_solve(terms @ terms.T, terms @ guided[is_open], 1e-4)
-        miss = miss + scales[1:] @ (misses[1:] - miss)
-    return math.sqrt(np.square(mask * miss).mean())
+
+    scales: Floats
+    remainder: Floats
+
+    @classmethod
+    def of(cls, terms: Floats, guided: Floats) -> _Guidance:
+        terms, guided = np.nan_to_num(terms), np.nan_to_num(guided)
+        scales = ridge_solve(terms @ terms.T, terms @ guided, 1e-6)
+        return cls(scales, guided - scales @ terms)
+
+    def applied_to(self, terms: Floats) -> Floats:
+        shared = min(len(terms), len(self.scales))
+        return self.scales[:shared] @ terms[:shared] + self.remainder
+
+
+def _terms(by_prompt: Tensor) -> Floats:
+    """Returns the first prompt's values, and each other prompt's difference from them."""
+    values = _floats(by_prompt)
+    return np.vstack([values[0], values[1:] - values[0]])
+
+
+def _rms(values: Floats) -> float:
+    return float(np.linalg.norm(values)) / math.sqrt(max(len(values), 1))
 
 
 def _floats(values: Tensor) -> Floats:

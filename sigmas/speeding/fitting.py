@@ -21,18 +21,18 @@ from .statistics import Statistics
 # Directions with less than this share of a band's energy are left out.
 _NEGLIGIBLE = 1e-11
 _RIDGE = 1e-9
-CARRY = 1.0
-SHARE_POWER = 0.5
+# Away from the ordinary run, a network responds with this share of the Gaussian denoiser's gain,
+# plus a part that cannot be foreseen. benchmarks/tuning/speed_up.py fits both.
+TRUST, DOUBT = 0.92, 0.7
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class _Trace:
-    """What one simulated run notes of each call. The arrays are (calls, terms) or (calls,)."""
+    """What one simulated run notes of each call: two (calls, terms) arrays, and the RMS misses."""
 
     answers: Floats
     forecasts: Floats
     misses: Floats
-    weighted_misses: Floats
 
 
 class Simulator:
@@ -51,15 +51,16 @@ class Simulator:
         band = np.append(band, np.tile(np.arange(bands), HISTORY))
         self.coordinates = len(band)
         self._predictions, self._states = vectors[: self.calls], vectors[self.calls :]
-        self._doubt = np.eye(bands)[band] * statistics.doubt**2
+        self._in_band = np.eye(bands)[band]
 
         sigmas = sampler.sigmas[:, None]
         alphas, power = signal_level(sigmas, flow), statistics.power[band]
-        felt = power * statistics.sensitivity[band]
-        self._gains = alphas * felt / (alphas**2 * felt + sigmas**2)
-        # The square of what an error in each state counts, once a Gaussian flow has carried it on.
+        # What a Gaussian flow carries on to the image, of the square of an error in each state.
         carried = power / (alphas**2 * power + sigmas**2)
-        self._weights = statistics.emphasis[band] ** 2 * carried**CARRY
+        self._gains = TRUST * alphas * carried
+        # A network keeps some directions of a change and drops others, with this variance.
+        self._doubts = DOUBT**2 * TRUST * carried * (1 - alphas * self._gains)
+        self._weights = statistics.emphasis[band] ** 2 * carried
 
     def errors(self, real: np.ndarray) -> Floats:
         """Returns each run's weighted error in the image, as a share of the image's size."""
@@ -71,21 +72,18 @@ class Simulator:
 
     def plan(self, real: Sequence[int]) -> Plan:
         """Fits the plan that makes these calls."""
-        shape = self.calls, self.terms
-        trace = _Trace(
-            answers=np.zeros(shape),
-            forecasts=np.zeros(shape),
-            misses=np.zeros(self.calls),
-            weighted_misses=np.zeros(self.calls),
-        )
-        error = np.linalg.norm(self._run(as_mask([real], self.calls), trace=trace))
-        shares = (trace.weighted_misses**2) ** SHARE_POWER * (trace.weighted_misses > 0)
-        shares /= shares.sum() + 1e-300
+        shape, mask = (self.calls, self.terms), as_mask([real], self.calls)
+        trace = _Trace(np.zeros(shape), np.zeros(shape), np.zeros(self.calls))
+        error = np.linalg.norm(self._run(mask, trace=trace))
+        # Only a real call beside one that is left out shows how well those are forecast.
+        gaps = np.pad(~mask[0], 1)
+        telling = (trace.misses > 0) & (gaps[:-2] | gaps[2:])
+        # Rounded as an image stores them, so that it gives the same latent.
         return Plan(
             real=tuple(real),
             answers=trace.answers.astype(np.float32).astype(float),
             forecasts=trace.forecasts.astype(np.float32).astype(float),
-            error_per_miss=error * np.sqrt(shares) / (trace.misses + 1e-30),
+            error_per_miss=np.divide(error, trace.misses, np.zeros(self.calls), where=telling),
         )
 
     def _weighted(self, offsets: Floats) -> Floats:
@@ -110,19 +108,14 @@ class Simulator:
             prediction = self._prediction(call, debt[now], made[now, call])
             if trace is not None and call:
                 self._note_forecast(trace, call, terms[0], prediction, real[0])
-            if len(now):
-                terms[now, 1:HISTORY] = terms[now, : HISTORY - 1]
-                terms[now, 0] = prediction
-                debt[now] = (response[end[now], None, :call] @ wrong[now, :call])[:, 0]
-                weights[now] = self._weights[end[now]]
-            if self.sampler.adds_noise:
-                # At a real call, x then is x now, and has no weight of its own.
-                terms[now, STATE_THEN] = 0
-                now_or_all = np.arange(runs)
-            else:
-                now_or_all = now
-            if len(now_or_all) and given is None:
-                inverse[now_or_all] = _inverse_gram(terms[now_or_all], weights[now_or_all])
+            terms[now, 1:HISTORY] = terms[now, : HISTORY - 1]
+            terms[now, 0] = prediction
+            debt[now] = (response[end[now], None, :call] @ wrong[now, :call])[:, 0]
+            weights[now] = self._weights[end[now]]
+            # At a real call, x then is x now, and has no weight of its own.
+            terms[now, STATE_THEN:] = 0
+            changed = slice(None) if self.sampler.adds_noise else now
+            inverse[changed] = _inverse_gram(terms[changed], weights[changed])
             if given is not None:
                 mix = given[None, call]
             else:
@@ -142,7 +135,9 @@ class Simulator:
         """Returns the network's predictions for states that lie `offsets` from the ordinary one."""
         response = self._gains[call] * offsets
         rows = np.arange(len(offsets))[:, None]
-        response[rows, self._unforeseen[made % HISTORY]] += np.sqrt(response**2 @ self._doubt)
+        response[rows, self._unforeseen[made % HISTORY]] += np.sqrt(
+            (offsets**2 * self._doubts[call]) @ self._in_band
+        )
         return self._predictions[call] + response
 
     def _note_forecast(
@@ -151,14 +146,7 @@ class Simulator:
         target = prediction[0] if real[call] else self._predictions[call]
         ones = np.ones((1, self.coordinates))
         trace.forecasts[call] = mix = _inverse_gram(terms[None], ones)[0] @ terms @ target
-        if real[call]:
-            miss = mix @ terms - target
-            trace.misses[call] = np.linalg.norm(miss)
-            before = np.flatnonzero(real[:call])[-1]
-            after = call + 1 + np.argmax(np.append(real[call + 1 :], True))
-            reach = self.sampler.response[after, before + 1 : after].sum()
-            reach *= after - before > 2
-            trace.weighted_misses[call] = abs(reach) * np.sqrt(miss**2 @ self._weights[after])
+        trace.misses[call] = real[call] * np.linalg.norm(mix @ terms - target)
 
 
 def as_mask(sets: Sequence[Sequence[int]], calls: int) -> np.ndarray:

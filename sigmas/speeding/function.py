@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -20,7 +20,6 @@ from .job import Job, Result, ordinary
 from .learnt import Learnt
 from .options import DEFAULT_SPEED, LEARN, OFF, SpeedUpOptions
 from .outcome import Outcome
-from .reading import LinearSampler
 from .sampling import Sampling, dry_options
 
 
@@ -58,7 +57,7 @@ class SpedUpSampler:
         functools.update_wrapper(self, sampler, updated=())
         self.sampler, self.speed, self.calls, self.flow = sampler, speed, calls, flow
         self.outcome: Outcome | None = None
-        self._learnt: dict[LinearSampler, Learnt] = {}
+        self._learnt: dict[Hashable, Learnt] = {}
 
     def __call__(
         self,
@@ -104,12 +103,13 @@ class SpedUpSampler:
         job = Job(sampling=sampling, sigmas=levels, flow=self.flow, latent=latent)
         if obstacle := job.obstacle():
             return ordinary(sampling, reason=obstacle)
-        known = self._learnt.get(job.sampler)
+        setting = job.sampler.sigmas.tobytes(), job.sampler.adds_noise
+        known = self._learnt.get(setting)
         if options.speed != LEARN:
             return job.follow(job.plan(options, known), options, "learnt" if known else "surrogate")
         result, outcome, learnt = job.learn()
         if learnt:
-            self._learnt[job.sampler] = known + learnt if known else learnt
+            self._learnt[setting] = known + learnt if known else learnt
         return result, outcome
 
 

@@ -38,7 +38,8 @@ class Job:
     """`sigmas` are those that the sampler was given, and `windows` the ranges of sigma in which a
     prompt, ControlNet or hook acts. `errors` are the host's own, which always pass through.
 
-    `check` is called after each call that reached the network. It may return a reason to stop.
+    `check` is called after each call whose first request reached the network. It may return a
+    reason to stop.
     """
 
     sampling: Sampling
@@ -80,12 +81,13 @@ class Job:
         """Makes the sped-up render."""
         if len(plan.real) == plan.calls:
             return ordinary(self.sampling, reason=options.why_every_call(plan.calls))
-        estimator = Estimator(plan, self.latent, self.sampling.x.device)
+        estimator = Estimator(plan, self.sampler, self.latent, self.sampling.x.device)
         answerer, witness = Answerer(plan, estimator, self.windows), self._witness()
         watcher = Watcher(self.sampler, [answerer, witness], self.check, answerer.answer)
         result = watcher.run(self.sampling)
-        if watcher.reason and len(watcher.real) == watcher.calls:
-            return result, Outcome.ordinary(watcher.calls, reason=watcher.reason)
+        if len(watcher.real) == watcher.calls and not answerer.has_forecast:
+            reason = watcher.reason or "its prompts change from call to call"
+            return result, Outcome.ordinary(watcher.calls, reason=reason)
         stopped = f"Speed Up stopped on the way and has no estimate, because {watcher.reason}."
         if not watcher.reason:
             witness.remember(result, len(watcher.real))

@@ -16,8 +16,9 @@ from ..learning.probe import BANDS_IN_PART, Latent, Spectrum
 from .reading import LinearSampler
 from .statistics import Statistics
 
-# How the network responds away from a recorded run. benchmarks/tuning/speed_up.py fits them.
-SENSITIVITY, DOUBT, NOISY_DOUBT = 12.0, 0.4, 0.2
+# Errors lie along the data, so the network responds as if a band had this many times its power.
+# benchmarks/tuning/speed_up.py fits it.
+RESPONSE_POWER = 2.0
 # Renders that saw this many values count for half of what they could.
 _HALF_CREDENCE = 400
 # This keeps a file under 1 MiB, by leaving out the faintest directions of a very long run.
@@ -91,13 +92,8 @@ class Learnt:
     def statistics(self, flow: bool) -> Statistics:
         image, shares = self._grams[:, self.calls - 1, self.calls - 1], self.band_shares
         bands = Bands.of(image, shares.astype(float), self.band_names // BANDS_IN_PART, flow)
-        return Statistics(
-            grams=self._grams,
-            power=bands.power,
-            emphasis=bands.image_weights,
-            sensitivity=np.full(len(image), SENSITIVITY),
-            doubt=np.full(len(image), NOISY_DOUBT if self._has_states else DOUBT),
-        )
+        power = RESPONSE_POWER * bands.power
+        return Statistics(grams=self._grams, power=power, emphasis=bands.image_weights)
 
     @property
     def _has_states(self) -> bool:

@@ -18,8 +18,8 @@ class Plan:
 
     `answers` is (N, terms), and mixes each call's answer. `forecasts` is (N, terms) too, and mixes
     the best guess of each call's prediction from the real calls before it. `error_per_miss` is
-    (N,): the plan's RMS error in the result is estimated as the norm of these values times the RMS
-    miss of the forecast at each real call.
+    (N,): times the RMS miss of a real call's forecast, it estimates the RMS error in the result.
+    It is 0 at calls that tell nothing of that.
     """
 
     real: tuple[int, ...]

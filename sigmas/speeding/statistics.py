@@ -15,15 +15,13 @@ class Statistics:
 
     The vectors are the N predictions, followed by the N states if the sampler adds noise. `grams`
     is (bands, vectors, vectors), and its sum over bands is the mean product of two vectors. The
-    other arrays are (bands,): the image's power, the weight of an error in the image, and the two
-    constants of `Surrogate` that say how the network responds away from this run.
+    other arrays are (bands,): the power that sets how the network responds to a change of x, and
+    the weight of an error in the image.
     """
 
     grams: Floats
     power: Floats
     emphasis: Floats
-    sensitivity: Floats
-    doubt: Floats
 
     def scaled(self, factor: float) -> Statistics:
         """Returns statistics in which every error is `factor` times as large."""

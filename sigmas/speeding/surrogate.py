@@ -7,12 +7,11 @@ denoiser's answer, plus two errors that wander in λ. docs/method.md has the equ
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..checks import Floats
-from ..learning.bands import BETA
 from ..noise.noise_schedule import signal_level, to_lambda
 from .reading import LinearSampler
 from .statistics import Statistics
@@ -33,19 +32,16 @@ class Surrogate:
     fault: float
     # How far both errors reach in λ.
     length: float
-    # Errors lie along the data, so the network answers to them as if P were this much larger.
-    sensitivity: float
-    # Off the ordinary trajectory, this share of the network's response cannot be foreseen.
-    doubt: float
+    # An error counts as P to minus this power, since plain squared error would reward blur.
+    tilt: float
 
 
-SHARP = Surrogate(
-    level=16, spread=1.5, mean=0.3, rough=0.6, fault=0.005, length=2, sensitivity=1, doubt=0.3
-)
-# With added noise the weights on x rest on the network's true gain, which SHARP overstates.
-MILD = Surrogate(
-    level=1, spread=1.5, mean=0.3, rough=0.15, fault=0.005, length=2, sensitivity=1, doubt=0.3
-)
+SMALL = Surrogate(level=12, spread=2, mean=1, rough=0.6, fault=0.005, length=1.4, tilt=0.5)
+# Large models settle their image earlier. This one agrees with the steps that others keep on Flux.
+LARGE = replace(SMALL, level=64, spread=3, tilt=0.2)
+_LARGE_FROM_OCTAVES = 6
+# Added noise does not lie along the data, so a network passes far less of it on.
+NOISY = Surrogate(level=0.7, spread=2.1, mean=0.3, rough=0.2, fault=0.005, length=1.4, tilt=0.35)
 
 # No network that predicts ε works from a higher sigma. One that predicts v errs far less there.
 _HIGHEST_SIGMA_FOR_EPS = 200.0
@@ -60,7 +56,8 @@ def octaves_of(shape: tuple[int, ...]) -> int:
 
 def surrogate_statistics(sampler: LinearSampler, octaves: int, flow: bool) -> Statistics:
     """Runs the sampler on the surrogate, and returns what a recording of that run would hold."""
-    surrogate = MILD if sampler.adds_noise else SHARP
+    by_size = LARGE if octaves >= _LARGE_FROM_OCTAVES else SMALL
+    surrogate = NOISY if sampler.adds_noise else by_size
     power, shares, emphasis = _spectrum(surrogate, octaves)
     vectors = _trajectory(surrogate, sampler, power, flow)
     grams = shares[:, None, None] * (vectors @ vectors.swapaxes(1, 2))
@@ -73,8 +70,6 @@ def surrogate_statistics(sampler: LinearSampler, octaves: int, flow: bool) -> St
         grams=by_band(grams),
         power=np.exp(by_band(energy * np.log(power)) / by_band(energy)),
         emphasis=np.sqrt(by_band(energy * emphasis) / by_band(energy) / (energy @ emphasis)),
-        sensitivity=np.full(_BANDS, float(surrogate.sensitivity)),
-        doubt=np.full(_BANDS, float(surrogate.doubt)),
     )
 
 
@@ -90,8 +85,7 @@ def _spectrum(surrogate: Surrogate, octaves: int) -> tuple[Floats, Floats, Float
     grid = np.linspace(centres[-1] - 1.5 * spread, centres[0] + spread**2 + 1.5 * spread, _POWERS)
     density = np.exp(-0.5 * np.square((grid - centres[:, None]) / spread))
     joint = counts[:, None] * density / density.sum(axis=1, keepdims=True)
-    shares = joint.sum(axis=0)
-    return np.exp(grid), shares, in_octave**-BETA @ joint / shares
+    return np.exp(grid), joint.sum(axis=0), np.exp(-surrogate.tilt * grid)
 
 
 def _trajectory(surrogate: Surrogate, sampler: LinearSampler, power: Floats, flow: bool) -> Floats:

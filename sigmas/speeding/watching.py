@@ -46,7 +46,9 @@ class Watcher:
         self.real: list[int] = []
         self._requests: list[Sequence[Hashable | None]] = []
         # Requests that come between calls, or from inside a pass, are none of ours.
-        self._is_listening = self._has_passed = False
+        self._is_listening = False
+        # Which of this call's requests have reached the network.
+        self._passed: set[int] = set()
         self._shape: tuple[int, ...] = ()
 
     def run(self, sampling: Sampling) -> Tensor:
@@ -64,7 +66,7 @@ class Watcher:
         return result
 
     def _begin_call(self, x: Any = None, sigma: Any = 0, *_: Any, **__: Any) -> None:
-        self._requests, self._is_listening, self._has_passed = [], True, False
+        self._requests, self._is_listening, self._passed = [], True, set()
         level = float(sigma.reshape(-1)[0] if isinstance(sigma, Tensor) else sigma)
         expected = self.sampler.sigmas[self.calls] if self.calls < self.sampler.calls else math.nan
         if not (self._is_latent(x) and math.isclose(level, expected, rel_tol=0.02)):
@@ -78,9 +80,9 @@ class Watcher:
             self._stop(_UNASKED)
         elif not self._is_latent(guided):
             self._stop(_OTHER_SHAPE)
-        elif self._has_passed and not self.reason:
+        elif 0 in self._passed and not self.reason:
             self._stop(self.check() or "")
-        if self._has_passed or self.reason:
+        if self._passed or self.reason:
             self.real.append(self.calls)
         self.calls += 1
         for observer in () if self.reason else self.observers:
@@ -97,7 +99,8 @@ class Watcher:
         wanted = [at for at, prompt in enumerate(prompts) if prompt is not None]
 
         def real_passes() -> Sequence[Tensor | None]:
-            self._is_listening, self._has_passed = False, self._has_passed or bool(wanted)
+            self._passed |= {len(self._requests) - 1} if wanted else set()
+            self._is_listening = False
             try:
                 predictions = network()
             finally:

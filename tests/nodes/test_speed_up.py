@@ -52,11 +52,11 @@ def test_off_and_learn_are_the_ordinary_render_with_no_extra_call(speed, sampler
 
 def test_one_render_with_learn_makes_other_prompts_closer(said):
     def total_error():
-        graphs = (flow(label=label) for label in (2, 5, 8))
+        graphs = (trained("tuning-flow", label, cfg=4.0) for label in (2, 5, 8))
         return sum(outcome(graph, calls=4)[1] for graph in graphs)
 
     before = total_error()
-    sped_up(flow(label=0), "learn").render(**EULER, seed=1)
+    sped_up(trained("tuning-flow", 0, cfg=4.0), "learn").render(**EULER, seed=1)
     assert total_error() < 0.8 * before
     assert said().endswith("Uses what was learnt.")
 

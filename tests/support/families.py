@@ -97,6 +97,11 @@ def sd15():
     return _graph("SD15", UNET, (1, 4, 8, 8))
 
 
+def sd15_with_middle():
+    """PAG acts on the attention of the middle block."""
+    return _graph("SD15", UNET | {"transformer_depth_middle": 1}, (1, 4, 8, 8))
+
+
 def sdxl():
     settings = UNET | {"num_classes": "sequential", "adm_in_channels": 1544}
     return _graph("SDXL", settings, (1, 4, 8, 8), pooled_output=random(3, 1, 8))

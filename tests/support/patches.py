@@ -35,10 +35,10 @@ def fading_hook(graph, at=0.3):
     return graph.but(positive=positive, negative=negative)
 
 
-def with_control(graph, strength=1.0, end=1.0, hints=None, network=None):
+def with_control(graph, strength=1.0, end=1.0, hints=None, network=None, start=0.0):
     hints = random(0, 1, 64, 64, 3) if hints is None else hints
     positive, negative = stock.ControlNetApplyAdvanced().apply_controlnet(
-        graph.positive, graph.negative, network or controlnet(), hints, strength, 0.0, end
+        graph.positive, graph.negative, network or controlnet(), hints, strength, start, end
     )
     return graph.but(positive=positive, negative=negative)
 
