@@ -47,7 +47,7 @@ def test_off_and_learn_are_the_ordinary_render_with_no_extra_call(speed, sampler
     with guided_calls() as calls:
         image = sped_up(graph, speed, calls=3).render(**settings)
     assert torch.equal(image, graph.render(**settings))
-    assert len(calls) == 5
+    assert len(calls) == max(len(usual) // 2, 5)
 
 
 def test_one_render_with_learn_makes_other_prompts_closer(said):
@@ -68,12 +68,12 @@ def test_every_sampler_is_sped_up_or_says_why_not(name, said):
     with guided_calls() as usual:
         ordinary = graph.render(**settings)
     with guided_calls() as calls:
-        image = sped_up(graph, calls=min(len(usual), 6) - 1).render(**settings)
+        image = sped_up(graph, calls=max(len(usual) // 2, 5)).render(**settings)
     if name in ("dpm_adaptive", "calibrated"):
         assert torch.equal(image, ordinary)
         assert "Unchanged, because" in said() or name == "calibrated"
     else:
-        assert len(calls) == 5
+        assert len(calls) == max(len(usual) // 2, 5)
         assert error(image, ordinary) < 0.5
 
 
