@@ -47,7 +47,7 @@ def test_off_and_learn_are_the_ordinary_render_with_no_extra_call(speed, sampler
     with guided_calls() as calls:
         image = sped_up(graph, speed, calls=3).render(**settings)
     assert torch.equal(image, graph.render(**settings))
-    assert len(calls) == max(len(usual) // 2, 5)
+    assert len(calls) == 5
 
 
 def test_one_render_with_learn_makes_other_prompts_closer(said):
