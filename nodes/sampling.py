@@ -44,9 +44,8 @@ def sampling_of(
             options.update({_HANDLER: theirs} if theirs else {})
 
     def snapshot() -> Snapshot:
-        ends = torch.nn.Module, comfy.model_patcher.ModelPatcher
         own = [value for name, value in named.items() if name not in ("extra_args", "callback")]
-        return Snapshot([function, model, *own], lambda value: isinstance(value, ends))
+        return Snapshot([function, model, *own], _is_shared)
 
     return Sampling(
         sampler=sampler,
@@ -58,6 +57,12 @@ def sampling_of(
         snapshot=snapshot,
         obstacle=_OWN_CACHE if "easycache" in options.get("transformer_options", {}) else None,
     )
+
+
+def _is_shared(value: object) -> bool:
+    """No sampler keeps its state in weights, and the server's own thread may be changing it."""
+    is_server = type(value).__module__ == "server"
+    return is_server or isinstance(value, torch.nn.Module | comfy.model_patcher.ModelPatcher)
 
 
 def _dry_model(model: Any, answer: Callable[[Tensor, Tensor], Tensor]) -> StandIn:

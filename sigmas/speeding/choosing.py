@@ -24,7 +24,7 @@ class Search:
     def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.calls = simulator, simulator.calls
         self._errors: dict[Calls, float] = {}
-        self._most_runs = _BUDGET / (self.calls * simulator.coordinates)
+        self._most_runs = _BUDGET / simulator.cost
 
     def choose(self, most: int, closeness: float = 0.0, limit: float = math.inf) -> Calls:
         """Returns the fewest calls whose error is within `closeness`, and no more than `most`.

@@ -50,6 +50,8 @@ class Simulator:
         vectors = np.pad(vectors, [(0, 0), (0, HISTORY * bands)])
         band = np.append(band, np.tile(np.arange(bands), HISTORY))
         self.coordinates = len(band)
+        # The work of one run. Rounding may change the coordinates, so it does not count those.
+        self.cost = self.calls * bands * (len(vectors) + HISTORY)
         self._predictions, self._states = vectors[: self.calls], vectors[self.calls :]
         self._in_band = np.eye(bands)[band]
 
@@ -176,4 +178,4 @@ def _inverse_gram(terms: Floats, weights: Floats) -> Floats:
     gram = (terms * weights[:, None]) @ terms.swapaxes(1, 2)
     diagonal = np.einsum("rii->ri", gram)
     diagonal += _RIDGE * diagonal + 1e-15 * diagonal.sum(axis=1, keepdims=True) + 1e-300
-    return np.linalg.inv(gram)
+    return np.linalg.inv(gram).astype(float, copy=False)

@@ -56,7 +56,7 @@ class Learnt:
             calls=calls,
             factors=_factors(np.array([each @ each.T for each in in_bands]) / len(probe.bands)),
             band_names=probe.band_names,
-            band_shares=np.float32(np.bincount(probe.bands) / len(probe.bands)),
+            band_shares=(np.bincount(probe.bands) / len(probe.bands)).astype(np.float32),
             seen=len(probe.bands) * probe.openness**2 * opening,
         )
 
@@ -84,7 +84,7 @@ class Learnt:
             calls=self.calls,
             factors=_factors(grams),
             band_names=names,
-            band_shares=np.float32(shares),
+            band_shares=shares.astype(np.float32),
             seen=seen,
             renders=self.renders + other.renders,
         )

@@ -154,7 +154,7 @@ def _added_noise(remainder: Floats, sigmas: Floats) -> Floats:
     none = np.zeros((len(sigmas), 0))
     if (_rms(remainder)[:-1] < _LEAST_NOISE * sigmas[:-1]).all():
         return none
-    triangle = np.linalg.qr(remainder[1:].T, mode="r") / math.sqrt(remainder.shape[1])
+    triangle = np.asarray(np.linalg.qr(remainder[1:].T, mode="r")) / math.sqrt(remainder.shape[1])
     fresh = np.abs(np.diag(triangle))
     if np.mean(fresh[:-1] > _LEAST_NOISE * sigmas[1:-1]) < 0.2:
         return none
