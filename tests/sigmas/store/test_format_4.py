@@ -1,0 +1,61 @@
+"""A cache folder and plans of format 4 keep giving their images, and rule 1 keeps its plans."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from optimized_sigmas.sigmas import speed_up
+from support.hosts import Host
+from support.kdiffusion import sampling
+from support.mixture import Mixture
+
+FIXTURES = Path(__file__).parents[2] / "fixtures" / "format_4"
+# The sampler, its steps, the latent's side, and whether the model is a flow.
+RULE_1 = {
+    "small": ("euler", 20, 8, True),
+    "large": ("dpmpp_2m", 30, 64, False),
+    "noisy": ("euler_ancestral", 12, 8, False),
+}
+
+
+def host(folder, **changes):
+    return Host(folder, steps=12, batch=4, seed=3, run_options={"sampler": "euler"}, **changes)
+
+
+def by_rule(name):
+    sampler, steps, side, flow = RULE_1[name]
+    sigmas = sampling.get_sigmas_karras(steps, 0.03, 1.0 if flow else 14.6)
+    ours, model = (
+        speed_up(getattr(sampling, f"sample_{sampler}"), flow=flow),
+        Mixture((1, side, side), flow),
+    )
+    torch.manual_seed(0)
+    return ours(model, model.start(1, sigmas[0]), sigmas, disable=True)[..., :8, :8].clone()
+
+
+def assert_same_image(image, name):
+    expected = load_file(FIXTURES / "images.safetensors")[name]
+    torch.testing.assert_close(image, expected, rtol=2e-4, atol=2e-4)
+
+
+def plan(name):
+    return json.loads((FIXTURES / "plans.json").read_text())[name]
+
+
+@pytest.mark.parametrize("name", RULE_1)
+def test_rule_1_gives_the_images_that_it_gave(name):
+    assert_same_image(by_rule(name), name)
+
+
+def test_the_folder_gives_its_image_and_an_image_by_the_rule_overrules_it(cache_folder):
+    shutil.copytree(FIXTURES / "cache", cache_folder)
+    assert_same_image(host(cache_folder).sped_up(3), "learnt")
+    assert_same_image(host(cache_folder, brought=(plan("rule"),)).sped_up(3), "rule")
+
+
+def test_a_learnt_plan_gives_its_image_with_an_empty_folder(cache_folder):
+    assert_same_image(host(cache_folder, brought=(plan("learnt"),)).sped_up(3), "learnt")
