@@ -77,19 +77,14 @@ function saveJobs() {
   sessionStorage.setItem(REPORT, JSON.stringify(named))
 }
 
-// After a reload, the server's history has the reports of the jobs that have ended.
-async function restoreJobs() {
-  const named = JSON.parse(sessionStorage.getItem(REPORT) ?? "[]")
-  for (const [id, name] of named) update(id, { name })
-  for (const [id] of named) {
+// The server's history has the reports of the jobs that ended while the page was not listening.
+async function catchUp() {
+  for (const id of [...jobs.keys()]) {
     const ended = (await (await api.fetchApi(`/history/${id}`)).json())[id]
-    if (!ended) continue
+    if (!ended || !jobs.has(id)) continue
     const report = ended.prompt[3][REPORT] ?? NOTHING
-    update(id, {
-      report,
-      isDue: true,
-      warned: new Set(linesOf(report).map((line) => gistOf(line.text))),
-    })
+    const warned = new Set(linesOf(report).map((line) => gistOf(line.text)))
+    update(id, { report, warned, isDue: true })
   }
 }
 
@@ -111,10 +106,13 @@ app.registerExtension({
       update(detail.prompt_id, { hasStarted: true }),
     )
     api.addEventListener(REPORT, ({ detail: { prompt_id, report, has_run } }) =>
-      update(prompt_id, has_run ? { report, isDue: true } : { report }),
+      update(prompt_id, has_run && linesOf(report).length ? { report, isDue: true } : { report }),
     )
     onJobEnd(({ detail }) => update(detail.prompt_id, { isDue: true }))
     window.addEventListener("pagehide", saveJobs)
-    restoreJobs().catch(console.warn)
+    api.addEventListener("reconnected", () => catchUp().catch(console.warn))
+    for (const [id, name] of JSON.parse(sessionStorage.getItem(REPORT) ?? "[]"))
+      update(id, { name })
+    catchUp().catch(console.warn)
   },
 })

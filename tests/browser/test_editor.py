@@ -360,6 +360,22 @@ def test_manage_calibrations_is_current_and_warns_by_a_toast_in_place_of_failing
     page.keyboard.press("Escape")
 
 
+@pinned_only
+def test_the_last_line_stays_dimmed_while_the_next_job_samples(editor):
+    editor.build(sped_up())
+    editor.run()
+    expect(editor.panels).to_contain_text("4 of 7 calls")
+    for change in [(1, "fault", "slow"), (2, "calls", 50), (3, "steps", 60)]:
+        set_widget(editor, *change)
+    calls = editor.server.folder / "calls.jsonl"
+    calls.write_text("")
+    editor.page.get_by_test_id("queue-button").click()
+    wait_for(lambda: len(calls.read_text().splitlines()) > 4, "the first calls", 60)
+    expect(editor.page.locator(".optimized-sigmas-panel.outdated")).to_contain_text("4 of 7 calls")
+    editor.page.get_by_role("button", name="Cancel current run").click()
+    expect(editor.panels).to_be_hidden()
+
+
 def test_cancel_during_a_calibration_leaves_no_progress_on_the_node(editor):
     names = ("model", "positive", "negative", "latent_image")
     links = {name: ["1", slot] for slot, name in enumerate(names)}
