@@ -22,19 +22,16 @@ export function dropPlans(samplers = samplersWithPlans()) {
   })
 }
 
-const jobsSeen = new Set()
+const handled = new Set()
 
 // A sampler that has learnt was asked to, and its image's plan would hide what it learnt.
 export function dropReplacedPlans({ id, samplers }) {
-  const replaced = samplers
-    .filter(
-      ({ node, text, has_learnt }) =>
-        has_learnt && !text.includes("passed over") && !jobsSeen.has(`${id} ${node}`),
-    )
-    .map(({ node }) => node)
-    .filter((node) => samplersWithPlans().includes(node))
-  for (const node of replaced) jobsSeen.add(`${id} ${node}`) // so that Undo brings it back
-  if (replaced.length) dropPlans(replaced)
+  for (const { node, text, has_learnt } of samplers) {
+    // Each counts once, so that Undo brings the plan back, and an image opened later keeps its own.
+    if (!has_learnt || handled.has(`${id} ${node}`)) continue
+    handled.add(`${id} ${node}`)
+    if (samplersWithPlans().includes(node) && !text.includes("passed over")) dropPlans([node])
+  }
 }
 
 function asOneEdit(edit) {

@@ -1,6 +1,7 @@
 // Keeps the report of each open workflow's last job. nodes/jobs.py sends it.
 import { api } from "../../scripts/api.js"
 import { app } from "../../scripts/app.js"
+import { rootGraph } from "./graphs.js"
 
 const REPORT = "optimized_sigmas_report"
 const ENDS = ["execution_success", "execution_error", "execution_interrupted"]
@@ -25,7 +26,9 @@ const linesOf = (report) => [...report.samplers, ...report.notes]
 // A report stays until the next job has one of its own, so that a long queue can be followed.
 export function lastReport() {
   const workflow = workflows().activeWorkflow
-  const own = workflow ? jobsOf(workflow) : []
+  // Another graph may have been opened in the same tab.
+  const isOfThisGraph = (job) => !job.graphId || job.graphId === rootGraph().id
+  const own = workflow ? jobsOf(workflow).filter(isOfThisGraph) : []
   const shown = own.find((job) => job.isShown)
   return {
     ...(shown?.report ?? NOTHING),
@@ -97,9 +100,9 @@ app.registerExtension({
   setup() {
     const usual = api.queuePrompt
     api.queuePrompt = async function (...given) {
-      const workflow = workflows().activeWorkflow
+      const source = { workflow: workflows().activeWorkflow, graphId: rootGraph().id }
       const answer = await usual.apply(this, given)
-      update(answer.prompt_id, { workflow })
+      update(answer.prompt_id, source)
       return answer
     }
     api.addEventListener("execution_start", ({ detail }) =>

@@ -247,6 +247,7 @@ def test_the_panel_has_each_sampler_outside_and_inside_a_subgraph_until_a_bypass
     nodes["6"] = node("KSampler", **second) | {"_meta": {"title": "<b>Hires</b>"}}
     nodes["4"]["inputs"]["samples"] = ["6", 0]
     editor.build(nodes)
+    expect(panel).to_have_count(0)
     host = page.evaluate(
         """ids => app.graph.convertToSubgraph(
             new Set(ids.map(id => app.graph.getNodeById(id)))).node.id""",
@@ -350,6 +351,7 @@ def test_manage_calibrations_is_current_and_warns_by_a_toast_in_place_of_failing
     nodes["2"]["inputs"]["speed"] = "learn"
     editor.build(nodes)
     page.evaluate("app.canvas.centerOnNode(app.graph.getNodeById(9))")
+    expect(editor.panels).to_have_count(1)
     expect(editor.panels).to_contain_text("No calibration is stored")
     assert editor.run()["5"]["images"]
     toasts = page.get_by_role("alert").filter(has_text="no calibration is picked")
