@@ -6,7 +6,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..noise.noise_schedule import to_lambda
 from .choosing import Search
 from .fitting import Simulator
 from .learnt import Learnt
@@ -64,7 +63,7 @@ def closeness_of(speed: str, sampler: LinearSampler, octaves: int, flow: bool) -
     A run with coarser steps may err as a whole render with such steps would, so that splitting a
     render between two samplers does not add calls.
     """
-    strides = np.diff(np.unique(to_lambda(sampler.sigmas, flow).round(3)))
+    strides = np.diff(np.unique(sampler.lambdas(flow).round(3)))
     # Whatever its shift, a whole run of n steps has no stride in λ much under 4/n.
     whole = max(round(4 / strides.min(initial=np.inf)), sampler.calls)
     return max(_error_of_euler(speed, n, octaves) for n in (min(whole, _USUAL_STEPS), _USUAL_STEPS))

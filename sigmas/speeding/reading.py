@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..checks import Floats
+from ..noise.noise_schedule import to_lambda
 
 # Runs the user's sampler from x, on a model that takes x and sigma alone, and returns its result.
 DryRun = Callable[[Callable[[Tensor, Tensor], Tensor], Tensor], Tensor]
@@ -20,7 +21,7 @@ DryRun = Callable[[Callable[[Tensor, Tensor], Tensor], Tensor], Tensor]
 MOST_CALLS = 160
 # This many values give the added noise's size to about 1%.
 _VALUES = 4096
-# A sampler may differ from a linear one by this share of x, or by more in half precision.
+# A sampler may differ from a linear one by this share of x.
 _MOST_MISFIT = 0.02
 # A sampler adds noise if a fifth of its calls see fresh noise of this share of their sigma.
 _LEAST_NOISE = 0.02
@@ -59,6 +60,10 @@ class LinearSampler:
     def adds_noise(self) -> bool:
         return bool(self.noise.size)
 
+    def lambdas(self, flow: bool) -> Floats:
+        """Returns λ at each of `sigmas`. Churn may lift a flow model's sigma above its top of 1."""
+        return to_lambda(self.sigmas.clip(max=1) if flow else self.sigmas, flow)
+
     @cached_property
     def _digest(self) -> bytes:
         return hashlib.sha256(b"".join(each.tobytes() for each in self._arrays())).digest()
@@ -94,7 +99,7 @@ def read_sampler(dry_run: DryRun, like: Tensor, first: float, last: float) -> Li
     start[: min(MOST_CALLS, values // 2)] = 0
     sigmas, alone = _states(dry_run, like, start, np.zeros((MOST_CALLS, values)))
     calls = len(sigmas)
-    if not calls or 2 * calls > values or min(sigmas) <= 0:
+    if not calls or 2 * calls > values or not (min(sigmas) > 0 and alone[0].any()):
         raise UnreadableError("this sampler does not call the model as others do")
     answers = random.standard_normal((calls, values))
     answers[:, :calls] = np.eye(calls)
@@ -103,7 +108,8 @@ def read_sampler(dry_run: DryRun, like: Tensor, first: float, last: float) -> Li
         raise UnreadableError(_ADAPTS)
     response = np.tril((answered - alone)[:, :calls], -1)
     misfit = _rms(answered - alone - response @ answers)
-    if not (misfit <= _MOST_MISFIT * (_rms(answered) + _rms(alone))).all():
+    allowed = _MOST_MISFIT * (_rms(answered) + _rms(alone))
+    if not (np.isfinite(allowed).all() and (misfit <= allowed).all()):
         raise UnreadableError("this sampler's steps are not sums of the model's predictions")
     levels = np.array([*sigmas, last])
     # x₀ is what the first call sees, since a sampler may go on from a state of its own.

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..checks import Floats
-from ..noise.noise_schedule import signal_level, to_lambda
+from ..noise.noise_schedule import signal_level
 from .reading import LinearSampler
 from .statistics import Statistics
 
@@ -97,7 +97,7 @@ def _trajectory(surrogate: Surrogate, sampler: LinearSampler, power: Floats, flo
     alphas, power = signal_level(sigmas, flow), power[:, None]
     variance = alphas**2 * power + sigmas**2
     gain, kept = alphas * power / variance, alphas**2 * power / variance
-    mean, wander = surrogate.mean * np.sqrt(power), _wander(to_lambda(sigmas, flow), surrogate)
+    mean, wander = surrogate.mean * np.sqrt(power), _wander(sampler.lambdas(flow)[:-1], surrogate)
     predicts_v = sigmas.max() > _HIGHEST_SIGMA_FOR_EPS
     fault = surrogate.fault * (sigmas / np.hypot(1, sigmas) if predicts_v else sigmas)
 

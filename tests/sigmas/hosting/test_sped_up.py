@@ -137,6 +137,13 @@ def test_it_is_listed_exported_imported_redone_and_removed(host, tmp_path, capsy
     assert torch.equal(host.sped_up(3), unlearnt)
 
 
+def test_what_the_longest_run_teaches_can_be_exported_as_text(host, tmp_path, capsys):
+    host.but(steps=160, batch=4).sped_up(1, speed="learn")
+    main(["export", stored(host)[0].id])
+    (tmp_path / "shared.txt").write_text(capsys.readouterr().out)
+    assert main(["import", str(tmp_path / "shared.txt"), "--cache", str(tmp_path / "other")]) == 0
+
+
 def test_on_a_full_disk_it_learns_all_the_same(host, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, "No soptions left on device")

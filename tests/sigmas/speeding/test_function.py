@@ -4,6 +4,8 @@ import inspect
 
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from optimized_sigmas.sigmas import speed_up
 from support.kdiffusion import sampling
@@ -85,6 +87,30 @@ def test_a_run_that_is_too_short_or_too_long_is_unchanged(steps):
         render(ours, sigmas=sigmas)[0], render(sampling.sample_euler, sigmas=sigmas)[0]
     )
     assert "Unchanged, because" in str(ours.outcome)
+
+
+WEIGHTS = st.sampled_from([0, 1, -1, 0.5, 0.01, 3, 1e12, float("nan")])
+
+
+@settings(max_examples=40)
+@given(
+    st.lists(st.sampled_from([1e-30, 0.01, 0.3, 0.5, 0.999, 1]), min_size=2, max_size=9),
+    st.tuples(WEIGHTS, WEIGHTS, WEIGHTS, WEIGHTS),
+    st.sampled_from([0, 1, 1.5]),
+    st.booleans(),
+)
+def test_no_sampler_gets_an_error_or_more_calls_than_without_us(levels, weights, churn, flow):
+    def odd(model, x, sigmas, **_):
+        x, earlier = weights[0] * x, 0
+        for sigma in sigmas[:-1]:
+            denoised = model(x, churn * sigma.expand(len(x)))
+            x = 0.5 * x + weights[1] * denoised + weights[2] * earlier
+            x, earlier = x + weights[3] * torch.randn_like(x), denoised
+        return x
+
+    ours, sigmas = speed_up(odd, speed="learn", flow=flow), torch.tensor([1, *levels, 0])
+    for ours.speed in ("fast", "learn", "balanced"):
+        assert render(ours, sigmas=sigmas)[1] == ours.outcome.calls <= len(levels) + 1
 
 
 @pytest.mark.parametrize("options", [{"speed": "warp"}, {"calls": -1}, {"sampler": "euler"}])
