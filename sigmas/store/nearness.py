@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -97,7 +98,8 @@ def _end_gaps(old: Key, new: Key) -> list[float]:
 
 def _sampling_changes(old: Key, new: Key) -> Iterator[str]:
     """A speed-up is fitted to one sampler's own steps, and to the steps at which a range acts."""
-    if old.sampler != new.sampler:
+    # A WebUI's slider that was moved and put back holds 0 where a new one holds 0.0.
+    if len({re.sub(r"\.0\b", "", key.sampler) for key in (old, new)}) > 1:
         yield "the sampler changed"
     if old.steps != new.steps:
         return

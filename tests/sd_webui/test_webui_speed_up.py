@@ -122,6 +122,11 @@ def test_a_short_prompt_edit_and_a_short_controlnet_each_get_a_call_at_their_ste
     assert line(forge).startswith(f"{len(real_steps(forge))} of 20 calls")
 
 
+def test_a_prompt_that_alternates_gives_the_ordinary_image(forge):
+    job = EULER | {"prompts": [[0.25, 0.5] * 10]}
+    assert off_by(forge.generate(**job | ON), forge.generate(**job)) < 1e-3
+
+
 @pytest.mark.parametrize("sampler", ["Euler", "DDIM"])
 def test_a_refiner_takes_over_with_a_real_call_and_is_learnt_apart(webui, sampler):
     refiner, base = webui.checkpoint(name="refiner", content=b"other"), webui.shared.sd_model
@@ -218,6 +223,13 @@ def test_what_was_learnt_serves_every_speed_but_not_another_sampler_order(forge)
     forge.set(sampler_order=3)
     forge.generate(**job | ON)
     assert "learnt" not in line(forge)
+
+
+def test_a_slider_that_was_moved_and_put_back_is_the_same_setting(forge):
+    forge.generate(sampler_options={"s_noise": 1.0}, **EULER | LEARN)
+    for value, is_same in [(1, True), (1.05, False)]:
+        forge.generate(sampler_options={"s_noise": value}, **EULER | ON)
+        assert ("what was learnt" in line(forge)) == is_same
 
 
 def test_the_plot_has_an_axis_for_each_control_and_a_cell_keeps_no_key_of_the_last(forge):

@@ -108,6 +108,8 @@ class Job:
     # The prompts that AND joins to each image's own.
     joined: list = field(default_factory=list)
     weight: float = 1.0
+    # Settings that the host passes to a sampler's function, such as s_churn.
+    sampler_options: dict = field(default_factory=dict)
     negative: list = field(default_factory=lambda: [0.0])
     image: torch.Tensor | None = None
     mask: torch.Tensor | None = None

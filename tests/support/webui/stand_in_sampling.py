@@ -308,6 +308,7 @@ class Sampler:
             tree = sampling.BrownianTreeNoiseSampler
             offered["noise_sampler"] = tree(x, whole[-2] / 2, 2 * whole[0], seed=p.seeds)
         offered["timesteps"] = torch.arange(1, 1000, 1000 // max(steps, 1))
+        offered |= p.sampler_options
         wanted = inspect.signature(self.func).parameters
         given = {name: value for name, value in offered.items() if name in wanted}
         try:
