@@ -112,7 +112,7 @@ class _Job(dict[str, Any]):
             _server().send_sync(REPORT, message, self.client)
 
     def _summary(self) -> dict[str, Any]:
-        samplers = [
+        samplers: list[dict[str, Any]] = [
             {"node": name, "title": self.titles.get(name, name)}
             | entry
             | {"is_cached": name not in self.ran}

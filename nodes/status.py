@@ -28,7 +28,7 @@ def report_calibrated(decision: Decision, text: str) -> None:
     """Says what `calibrated` samples with, in the place of a calibration's progress."""
     calls = len(decision.solver.plan)
     learnt = decision.calibration is not None
-    entry = {
+    entry: dict[str, Any] = {
         "speed_up": None,
         "text": _one_line(text),
         "calls": calls,
