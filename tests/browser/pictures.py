@@ -39,7 +39,7 @@ _ARRANGE = """(layout) => {
     for (const node of app.canvas.graph.nodes) {
         const [x, y, width, height] = layout[node.id] ?? [-1000, 0, 300, 0]
         if (x != 0) node.inputs.forEach((_, slot) => {
-            if (!(node.getInputNode(slot)?.id in layout)) node.disconnectInput(slot)
+            if (x < 0 || !(node.getInputNode(slot)?.id in layout)) node.disconnectInput(slot)
         })
         if (x < 0) node.outputs.forEach((_, slot) => {
             if (!node.getOutputNodes(slot)?.some(to => to.id in layout)) node.disconnectOutput(slot)
