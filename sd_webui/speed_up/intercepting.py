@@ -115,5 +115,8 @@ class _Requests:
         return self._counts[self.denoiser.step, kind] - more
 
     def _name(self, *place: Hashable) -> Hashable:
-        edits = prompts.edits(self.extra_args, range(self.denoiser.step + 1))
-        return *place, len(edits), shared.sd_model.sd_checkpoint_info.filename
+        step, calls = self.denoiser.step, self.denoiser.total_steps
+        ends = {end for _, end in prompts.edits(self.extra_args, range(max(step + 1, calls)))}
+        # `[cat|dog]` keeps its first prompt for two calls, and one forecast would only add error.
+        stage = step if len(ends) >= 0.75 * calls else sum(end < step for end in ends)
+        return *place, stage, shared.sd_model.sd_checkpoint_info.filename

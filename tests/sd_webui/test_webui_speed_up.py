@@ -123,8 +123,9 @@ def test_a_short_prompt_edit_and_a_short_controlnet_each_get_a_call_at_their_ste
 
 
 def test_a_prompt_that_alternates_gives_the_ordinary_image(forge):
-    job = EULER | {"prompts": [[0.25, 0.5] * 10]}
-    assert off_by(forge.generate(**job | ON), forge.generate(**job)) < 1e-3
+    job = EULER | {"prompts": [[0.25] + [0.25, 0.5] * 9 + [0.25]]}
+    assert torch.equal(forge.generate(**job), forge.generate(**job | ON))
+    assert "prompts change from call to call" in line(forge)
 
 
 @pytest.mark.parametrize("sampler", ["Euler", "DDIM"])
