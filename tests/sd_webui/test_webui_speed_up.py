@@ -135,7 +135,7 @@ def test_a_refiner_takes_over_with_a_real_call_and_is_learnt_apart(webui, sample
     job = EULER | {"sampler": sampler, "refiner": refiner, "refiner_switch_at": 0.6}
     ordinary = webui.generate(**job)
     switch = next(call.step for call in webui.calls if call.checkpoint is refiner)
-    assert off_by(webui.generate(**job | ON), ordinary) < 0.1 and switch in real_steps(webui)
+    assert off_by(webui.generate(**job | ON), ordinary) < 0.05 and switch in real_steps(webui)
     used = itertools.groupby(call.checkpoint for call in webui.calls)
     assert [key for key, _ in used] == [base, refiner]
     assert not all(call.passes for call in webui.calls[switch:])
