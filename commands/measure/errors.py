@@ -15,7 +15,7 @@ def pixel_error(image: np.ndarray, reference: np.ndarray) -> float:
 
 def latent_error(latent: np.ndarray, reference: np.ndarray) -> float:
     """Returns the RMS difference as a share of the reference's RMS, which is shown as "% off"."""
-    return float(np.linalg.norm(latent - reference) / max(np.linalg.norm(reference), 1e-30))
+    return float(np.linalg.norm(latent - reference)) / max(float(np.linalg.norm(reference)), 1e-30)
 
 
 def structure_error(image: np.ndarray, reference: np.ndarray) -> float:

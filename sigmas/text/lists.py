@@ -34,7 +34,7 @@ pipe.scheduler = type(pipe.scheduler).from_config(
 def format_sigmas(
     sigmas: Numbers, style: str = "list", schedule: NoiseSchedule | None = None
 ) -> str:
-    """Digits enough to read back the same float32 values. docs/sigmas.md describes each style."""
+    """Returns text that reads back as the same float32 values. `FORMATS` lists the styles."""
     check_choice("text format", style, FORMATS)
     values = check_sigmas("sigmas", sigmas)
     if style.startswith("diffusers"):
