@@ -48,10 +48,11 @@ def _errors(
 
 def _comparison(recipe: Recipe) -> str:
     book, rows = Scorebook(recipe, SCORES / "paper", SEEDS), []
-    for solver, schedule in product(SOLVERS, SCHEDULES):
-        found = (_errors(book, solver, SOLVERS[solver], schedule, steps) for steps in STEPS)
-        rows.append([solver, schedule, *("{:.3f}/{:.2f}/{:.0f}".format(*each) for each in found)])
-    return table([f"{len(SEEDS)} images", "steps", *map(str, STEPS)], rows)
+    for solver, steps in product(SOLVERS, STEPS):
+        found = (_errors(book, solver, SOLVERS[solver], each, steps) for each in SCHEDULES)
+        errors = ("{:.3f}/{:.2f}/{:.0f}".format(*each) for each in found)
+        rows.append([f"{solver}, {steps}", *errors])
+    return table(["steps", *SCHEDULES], rows)
 
 
 def paper() -> str:

@@ -22,11 +22,7 @@ from .reports.tables import publish, table, with_intervals
 
 Report = Callable[[Sequence[Cell]], str]
 PAGES: dict[str, tuple[Report, ...]] = {
-    "benchmarks.md": (
-        passes.matching,
-        *(gains.real, gains.gains, gains.efforts),
-        partial_runs.partial_runs,
-    ),
+    "benchmarks.md": (passes.matching, gains.gains, gains.efforts, partial_runs.partial_runs),
     "sigmas.md": (free_pair.pair, free_pair.any_sampler),
 }
 

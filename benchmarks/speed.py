@@ -1,4 +1,4 @@
-"""Processor time and memory. Writes its tables to docs/benchmarks.md."""
+"""Processor time and memory. Writes its figures to docs/benchmarks.md."""
 
 from __future__ import annotations
 
@@ -16,7 +16,6 @@ from scipy.optimize import LinearConstraint, minimize
 
 from optimized_sigmas.sigmas import NoiseSchedule, optimize_sigmas, sample_unipc
 from optimized_sigmas.sigmas.noise.spacing import start_lambdas
-from optimized_sigmas.sigmas.solvers.loop import DEFAULT_ORDER
 from optimized_sigmas.sigmas.steps.objective import Objective
 from optimized_sigmas.sigmas.steps.options import Options
 from tools.comfy.in_process import comfy
@@ -25,7 +24,7 @@ from tools.hosts import ROOT
 
 from .reports.overheads import calibration, look_up
 from .reports.speed_up_overheads import speed_up_memory, speed_up_time
-from .reports.tables import publish, table
+from .reports.tables import publish, sized
 from .reports.timing import LatentCount, medians
 
 SD15 = NoiseSchedule.named("sd15")
@@ -33,7 +32,7 @@ SDXL_LATENT = (4, 128, 128)
 VIDEO_LATENT = (16, 21, 60, 104)
 
 
-def _against_trust_constr(steps: int) -> list[object]:
+def _against_trust_constr(steps: int) -> str:
     objective, ends = Objective(steps, Options()), -np.log([SD15.sigma_max, SD15.sigma_min])
     start = start_lambdas(SD15, steps, "uniform_t", tuple(ends))
     gaps = np.diff(np.eye(steps + 1), axis=0)
@@ -53,32 +52,22 @@ def _against_trust_constr(steps: int) -> list[object]:
         values["ours"] = objective.value(np.append(-np.log(sigmas), ends[1]))
 
     slow, fast = medians(theirs, ours, runs=7)
-    objectives = f"{values['ours']:.4f} against {values['theirs']:.4f}"
-    return [
-        f"{steps} steps",
-        f"{fast * 1e3:.1f} ms",
-        f"trust-constr, {slow:.2f} s",
-        f"{slow / fast:.0f} times faster; objective {objectives}",
-    ]
+    return (
+        f"{fast * 1e3:.0f} ms, against the paper's trust-constr's {slow:.1f} s, "
+        f"and reaches an objective of {values['ours']:.2f} against {values['theirs']:.2f}"
+    )
 
 
 def optimiser() -> str:
-    many, few = medians(
-        *(partial(optimize_sigmas, SD15, n, cache=False) for n in (10_000, 20)), runs=9
+    (many,) = medians(partial(optimize_sigmas, SD15, 10_000, cache=False), runs=9)
+    return (
+        f"**Optimising** 15 steps takes {_against_trust_constr(15)}. "
+        f"10,000 steps take {many * 1e3:.0f} ms."
     )
-    rows = [_against_trust_constr(10), _against_trust_constr(15)]
-    rows.append(
-        [
-            "10,000 steps",
-            f"{many * 1e3:.1f} ms",
-            f"20 steps, {few * 1e3:.1f} ms",
-            f"{many / few:.2f} times as long",
-        ]
-    )
-    return table(["cold optimisation", "ours", "against", "result"], rows)
 
 
-def _sampler_row(shape: tuple[int, ...], steps: int, runs: int) -> list[object]:
+def _step_costs(shape: tuple[int, ...], steps: int, runs: int) -> tuple[float, float, int]:
+    """Returns the milliseconds of our step and of `uni_pc`'s, and the latents that we hold."""
     x, sigmas = torch.randn(1, *shape), optimize_sigmas(SD15, steps, cache=False)
     answers = [torch.randn_like(x) for _ in range(4)]
     stock = comfy().samplers.sampler_object("uni_pc").sampler_function
@@ -91,14 +80,16 @@ def _sampler_row(shape: tuple[int, ...], steps: int, runs: int) -> list[object]:
         ours, theirs = medians(partial(run, sample_unipc), partial(run, stock), runs=runs)
     with LatentCount(x) as count:
         run(sample_unipc, lambda latent, _: latent.clone())
-    times = (f"{seconds / steps * 1e3:.3f} ms" for seconds in (ours, theirs))
-    return ["×".join(map(str, shape)), *times, f"{ours / theirs:.3f}", count.peak]
+    return ours / steps * 1e3, theirs / steps * 1e3, count.peak
 
 
 def sampler() -> str:
-    rows = [_sampler_row(SDXL_LATENT, 10, 101), _sampler_row(VIDEO_LATENT, 10, 9)]
-    held = f"latents held at order {DEFAULT_ORDER}"
-    return table(["latent", "ours, a step", "`uni_pc`, a step", "ratio", held], rows)
+    small, large = _step_costs(SDXL_LATENT, 10, 101), _step_costs(VIDEO_LATENT, 10, 9)
+    return (
+        f"**`optimized_unipc`** takes {small[0]:.2f} ms a step at {sized(SDXL_LATENT)} and "
+        f"{large[0]:.1f} ms at {sized(VIDEO_LATENT)}, against `uni_pc`'s {small[1]:.1f} and "
+        f"{large[1]:.0f}. It holds {large[2]} latents."
+    )
 
 
 _TIMED_PACK = """import importlib.util, sys, time
@@ -125,8 +116,7 @@ def start_up() -> str:
                 whole = sum(psutil.Process(server.process.pid).cpu_times()[:2])
                 runs.append((float(re.findall(r"pack seconds (\S+)", server.log)[0]), whole))
     pack, whole = np.median(runs, axis=0)
-    row = [f"{pack * 1e3:.0f} ms", f"{whole - pack:.1f} s", f"{pack / (whole - pack):.1%}"]
-    return table(["loading the pack", "the rest of ComfyUI's start", "ratio"], [row])
+    return f"**Loading the pack** adds {pack * 1e3:.0f} ms to ComfyUI's {whole - pack:.1f} s."
 
 
 def main() -> None:

@@ -88,11 +88,11 @@ def carry_over(found: dict[str, list[Carried]], limits: Sequence[float]) -> str:
     for change, cells in found.items():
         values = [(each.carried, each.anew, each.learnt) for each in cells]
         drifts = np.concatenate([each.drifts for each in cells])
-        alarms = (f"{(drifts > limit).sum()} of {len(drifts)}" for limit in limits)
+        alarms = (f"{(drifts > limit).sum()}/{len(drifts)}" for limit in limits)
         errors = (ratios([each], LEVEL) for each in geometric_mean(np.array(values)))
         rows.append([change, *errors, *alarms])
     names = ["alarms"] if len(limits) == 1 else [f"over {limit}" for limit in limits]
-    return table(["change", "kept", "calibrated anew", "Speed Up, learnt ÷ unlearnt", *names], rows)
+    return table(["change", "kept", "calibrated anew", "Speed Up", *names], rows)
 
 
 def moved(subjects: Sequence[Subject]) -> str:

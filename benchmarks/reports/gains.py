@@ -9,11 +9,9 @@ import numpy as np
 
 from optimized_sigmas.sigmas.calibrating.effort import EFFORTS
 
-from ..judges.scorebook import Point
 from ..ours import Fitting
-from ..peers.tournament import stock_point
 from .cells import Cell
-from .curves import FREE, OURS, STEPS, STOCK, default_of, point
+from .curves import FREE, point
 from .tables import LEVEL, geometric_mean, ratios, table
 
 _SHOWN_STEPS = (4, 6, 8)
@@ -44,21 +42,5 @@ def efforts(cells: Sequence[Cell]) -> str:
             errors.append(_over_free_pair(cell, fitting))
             costs.append(fitting.cost(cell.book) / point(cell, FREE, _EFFORT_STEPS).passes)
         calls = f"{np.mean(costs) * _EFFORT_STEPS:.0f}"
-        rows.append([f"`{effort}`", calls, ratios(geometric_mean(errors), LEVEL)])
-    return table(["effort", "calls", "error ÷ the free pair's"], rows)
-
-
-def real(cells: Sequence[Cell]) -> str:
-    """The published checkpoint's errors themselves."""
-
-    def shown(found: Point) -> str:
-        return "{:.3f}/{:.3f}".format(*found.score.values)
-
-    rows, steps = [], STEPS[1:]
-    for cell in (cell for cell in cells if cell.book.recipe.published):
-        for method in (OURS, FREE, STOCK):
-            rows.append([method, *(shown(point(cell, method, count)) for count in steps), ""])
-        euler = (stock_point(cell.book, cell.guidance, "euler/simple", count) for count in steps)
-        rows.append(["`euler`, `simple`", *map(shown, euler), ""])
-        rows.append(["default", *[""] * len(steps), shown(default_of(cell))])
-    return table(["steps", *map(str, steps), "20"], rows)
+        rows.append(f"- `{effort}`, {calls} calls: {ratios(geometric_mean(errors), LEVEL)}")
+    return "\n".join(rows)

@@ -14,7 +14,7 @@ from tools.comfy.in_process import comfy, empty_cache, nodes_with_pack
 
 from ..models.hosted import load_model
 from ..models.zoo import RECIPES
-from .tables import table
+from .tables import sized
 from .timing import medians, peak_rise, seconds
 
 SDXL_LATENT = (4, 128, 128)
@@ -73,8 +73,8 @@ def render(
     nodes_with_pack().KSampler().sample(model, *settings, *prompts, latent)
 
 
-def _calibration_row(shape: tuple[int, ...]) -> list[str]:
-    """Run in a process of its own, for a clean peak."""
+def _first_render(shape: tuple[int, ...]) -> tuple[float, float, float]:
+    """Returns seconds, MiB of memory and MB on disk. It needs a new process for a clean peak."""
     torch.set_num_threads(1)
     model = free_model(torch.nn.Linear(1, 1))
     with empty_cache():
@@ -84,26 +84,27 @@ def _calibration_row(shape: tuple[int, ...]) -> list[str]:
         largest = max(path.stat().st_size for path in (folder / "paths").glob("*.safetensors"))
     with empty_cache():
         taken = seconds(partial(render, model, shape, "calibrated"))
-    return [f"{taken:.2f} s", f"{peak / 2**20:.0f} MiB", f"{largest / 1e6:.1f} MB"]
+    return taken, peak / 2**20, largest / 1e6
 
 
-def _uncalibrated_peak(shape: tuple[int, ...]) -> list[str]:
+def _uncalibrated_peak(shape: tuple[int, ...]) -> float:
     model = free_model(torch.nn.Linear(1, 1))
     with empty_cache():
         render(model, (4, 8, 8), "optimized_robust")
-        return [f"{peak_rise(partial(render, model, shape, 'optimized_robust')) / 2**20:.0f} MiB"]
+        return peak_rise(partial(render, model, shape, "optimized_robust")) / 2**20
 
 
 def calibration() -> str:
     shapes = [SDXL_LATENT, (SDXL_LATENT[0], 10, *SDXL_LATENT[1:])]
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        ours, plain = (pool.map(f, shapes, 1) for f in (_calibration_row, _uncalibrated_peak))
-    rows = [
-        ["×".join(map(str, shape)), *first, *second]
-        for shape, first, second in zip(shapes, ours, plain, strict=True)
-    ]
-    columns = ["time", "peak memory", "a measured path's file", "peak memory of a plain render"]
-    return table(["latent", *columns], rows)
+        small, large = pool.map(_first_render, shapes, 1)
+        plain = pool.map(_uncalibrated_peak, shapes, 1)
+    return (
+        f"**Calibrating** 5 steps at {sized(SDXL_LATENT)} takes {small[0]:.1f} s and "
+        f"{small[1]:.0f} MiB (a plain render, {plain[0]:.0f}), or {large[0]:.1f} s and "
+        f"{large[1]:.0f} MiB ({plain[1]:.0f}) at ten times that. "
+        f"Each stored run is {large[2]:.1f} MB."
+    )
 
 
 def _with_lora(model: Any) -> Any:
@@ -125,14 +126,15 @@ def look_up() -> str:
     build = import_module("comfy.ldm.modules.diffusionmodules.openaimodel").UNetModel
     # The weights are never written, so they take no memory.
     weights = build(**SDXL_UNET, dtype=torch.float16, operations=comfy().ops.disable_weight_init)
-    plain, rows = free_model(weights), []
+    plain, extra = free_model(weights), []
     for model in (plain, _with_lora(plain)):
         with empty_cache():
             samplers = ("calibrated", "optimized_robust")
             renders = [partial(render, model, SDXL_LATENT, sampler) for sampler in samplers]
             renders[0]()
             hit, uncalibrated = medians(*renders, runs=15)
-        size = f"{len(list(weights.parameters())):,} tensors"
-        name = f"{size}, a LoRA on {len(model.patches)}" if model.patches else size
-        rows.append([name, *(f"{each * 1e3:.0f} ms" for each in (hit, hit - uncalibrated))])
-    return table(["SDXL's UNet", "a render", "more than with `optimized_robust`"], rows)
+        extra.append((hit - uncalibrated) * 1e3)
+    return (
+        f"**Finding and checking** a calibration of SDXL's UNet adds {extra[0]:.0f} ms to a "
+        f"render, or {extra[1]:.0f} ms with a LoRA."
+    )

@@ -17,7 +17,7 @@ from ..judges.metrics import Features, Score, score
 from ..judges.scorebook import converged_method, product_version
 from ..models.subject import FITTED_CLASS, Subject, unfitted_class
 from .cells import Cell
-from .tables import LEVEL, geometric_mean, ratios, table
+from .tables import LEVEL, geometric_mean, ratios
 
 STEPS, IMAGES, LONG_STEPS = 6, 18, 60
 FREE_PAIR, OURS = ("optimized_robust", "optimized_robust"), ("calibrated", "optimized_robust")
@@ -114,5 +114,6 @@ def partial_runs(cells: Sequence[Cell]) -> str:
     rows = []
     for name in found[0] if found else ():
         errors = np.array([each[name] for each in found])
-        rows.append([name, ratios(geometric_mean(errors), LEVEL), ratios(errors.max(0), LEVEL)])
-    return table(["run", "error ÷ the free pair's", "at worst"], rows)
+        mean, worst = ratios(geometric_mean(errors), LEVEL), ratios(errors.max(0), LEVEL)
+        rows.append(f"- {name}: {mean}, at worst {worst}")
+    return "\n".join(rows)

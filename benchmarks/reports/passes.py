@@ -29,7 +29,7 @@ def _cost(cell: Cell) -> str:
         fitting = Fitting(steps, cell.guidance)
         point, cost = fitting.point(cell.book), fitting.cost(cell.book)
         if excess(point, default) <= 1:
-            return f"{cost}, repaid in {math.ceil(cost / (default.passes - point.passes))} images"
+            return f"{cost} ({math.ceil(cost / (default.passes - point.passes))})"
     return "never repaid"
 
 

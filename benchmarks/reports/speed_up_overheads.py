@@ -13,7 +13,7 @@ from tools.comfy.in_process import empty_cache
 
 from ..speed_up.ours import reported, with_speed_up
 from .overheads import free_model, render
-from .tables import table
+from .tables import sized, table
 from .timing import LatentCount, medians, seconds
 
 FLUX_LATENT, TENFOLD_LATENT, VIDEO_LATENT = (16, 128, 128), (16, 10, 128, 128), (16, 21, 90, 160)
@@ -40,16 +40,15 @@ def _time_row(shape: tuple[int, ...], sampler: str, steps: int) -> list[str]:
         calls = outcomes[-1].calls
         later, as_few, ordinary = medians(run(ours), run(plain, calls), run(plain), runs=runs)
     return [
-        f"{'×'.join(map(str, shape))}, `{sampler}`",
-        f"{calls} of {steps}",
-        f"{first - later:.1f} s",
-        f"{(later - as_few) / calls * 1e3:.1f} ms",
-        f"{(later - ordinary) * 1e3:+.0f} ms",
+        f"{sized(shape)}, `{sampler}`, {calls} of {steps}",
+        f"{first - later:.1f}",
+        f"{(later - as_few) / calls * 1e3:.1f}",
+        f"{(later - ordinary) * 1e3:+.0f}",
     ]
 
 
 def speed_up_time() -> str:
-    header = ["Speed Up", "calls", "planning, once", "a call", "against the ordinary render"]
+    header = ["Speed Up", "planning, s", "a call, ms", "beyond the ordinary render, ms"]
     return table(header, (_time_row(*each) for each in _TIMED))
 
 
@@ -63,13 +62,12 @@ def _more_latents(sampler: str, speed: str, cfg: float) -> int:
 
 
 def speed_up_memory() -> str:
-    cases = {
-        "`euler`": ("euler", "balanced"),
-        "`euler_ancestral`": ("euler_ancestral", "balanced"),
-        "`learn`": ("euler", "learn"),
-    }
-    rows = (
-        [name, *(_more_latents(*case, cfg) for case in cases.values())]
-        for name, cfg in (("guided", 3.0), ("cfg 1", 1.0))
+    def held(sampler: str, speed: str = "balanced") -> list[int]:
+        return [_more_latents(sampler, speed, cfg) for cfg in (3.0, 1.0)]
+
+    plain, noisy, learning = held("euler"), held("euler_ancestral"), held("euler", "learn")
+    return (
+        f"At {sized(VIDEO_LATENT)}, it holds {plain[0]} more latents, or {plain[1]} at cfg 1. "
+        f"With `euler_ancestral` it holds {noisy[0]} or {noisy[1]}, "
+        f"and with `learn` {max(learning)}."
     )
-    return table([f"more latents of {'×'.join(map(str, VIDEO_LATENT))}", *cases], rows)

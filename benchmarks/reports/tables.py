@@ -23,6 +23,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
+def sized(shape: Sequence[int]) -> str:
+    return "×".join(map(str, shape))
+
+
 def _digits(value: float, digits: int) -> str:
     return np.format_float_positional(value, digits, fractional=False, trim="-")
 

@@ -50,8 +50,8 @@ def _against(found: Sequence[np.ndarray], limits: tuple[float, float]) -> list[s
     """Returns the geometric mean and the worst cell, each followed by its target."""
     mean, worst = limits
     return [
-        *(ratios(geometric_mean(found), [mean] * 2), f"{mean:g}"),
-        *(ratios(np.max(found, axis=0), [worst] * 2), f"{worst:g}"),
+        f"{ratios(geometric_mean(found), [mean] * 2)} ({mean:g})",
+        f"{ratios(np.max(found, axis=0), [worst] * 2)} ({worst:g})",
     ]
 
 
@@ -61,7 +61,7 @@ def _target_row(target: Target) -> list[str]:
 
 
 def against_peers() -> str:
-    return table(["setting", "mean", "target", "worst", "target"], map(_target_row, TARGETS))
+    return table(["setting", "mean", "worst"], map(_target_row, TARGETS))
 
 
 def _over_unlearnt(cell: Cell, calls: int, renders: int) -> np.ndarray:
@@ -76,8 +76,8 @@ def learning() -> str:
     for renders in (1, 3):
         found = [_over_unlearnt(cell, n, renders) for cell in COUNTS for n in COUNTS[cell]]
         over = (np.max(found, axis=1) > LEARNING_LIMITS[1]).sum()
-        rows.append([renders, *_against(found, LEARNING_LIMITS), f"{over} of {len(found)}"])
-    return table(["renders learnt from", "mean", "target", "worst", "target", "cells over"], rows)
+        rows.append([renders, *_against(found, LEARNING_LIMITS), f"{over}/{len(found)}"])
+    return table(["renders", "mean", "worst", "cells over"], rows)
 
 
 def _draw_curves() -> None:
@@ -95,7 +95,7 @@ def _draw_curves() -> None:
         panel.set_xticks(counts, [f"{calls}\n{cell.steps / calls:.1f}×" for calls in counts])
         panel.set(xlim=(counts[0] - 0.5, counts[-1] + 0.5), ylim=(10, 65))
         panel.grid(alpha=0.25)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     figure.supxlabel("model calls, and how many times fewer that is")
     figure.supylabel("PSNR against the render that makes every call, in dB")
     figure.savefig(ROOT / "docs" / "images" / "speed-up.png", dpi=85)
@@ -105,36 +105,32 @@ def closeness() -> str:
     """Also draws the curves."""
     _draw_curves()
     rows = []
-    for cell in CURVES:
-        ours = (_ours(cell, learnt)[FEWEST_CALLS].point.psnr for learnt in (0, 1, 3))
-        points = (point for each in _peers(cell).values() for point in each)
-        peer = max(each.psnr for each in points if each.calls <= FEWEST_CALLS + 0.5)
-        shown = (f"{each:.1f}" if each >= DECIBELS else f"**{each:.1f}**" for each in ours)
-        rows.append(
-            [cell.name.partition(", cfg")[0].removesuffix(", shift 3"), *shown, f"{peer:.1f}"]
-        )
-    return table([f"dB at {FEWEST_CALLS} calls", "first", LEARNT, "three", "best peer"], rows)
+    for cell in (cell for cell in CURVES if not cell.recipe.distilled_steps):
+        found = (_ours(cell, learnt)[FEWEST_CALLS].point.psnr for learnt in (0, 1, 3))
+        shown = (f"{each:.1f}" if each >= DECIBELS else f"**{each:.1f}**" for each in found)
+        name = cell.name.partition(", cfg")[0].removesuffix(", shift 3")
+        rows.append(f"- {name}: {', '.join(shown)}")
+    return "\n".join(rows)
 
 
 def evening() -> str:
-    rows = []
-    for name, recipe in EVENINGS.items():
+    rows = {method: [method] for method in (OURS, *PEERS)}
+    for recipe in EVENINGS:
         totals = {OURS: total(recipe, on_job)}
         totals |= {peer: peer_total(recipe, peer, totals[OURS].share) for peer in PEERS}
         for method, each in totals.items():
-            shares = f"{each.share:.2f}", f"{each.dearest:.2f}"
-            errors = f"{each.paired:.3f}/{each.perceptual:.3f}", f"{each.furthest:.0%}"
-            rows.append([name * (method == OURS), method, *shares, *errors])
-    return table(["model", "", "calls", "dearest render", "error", "most off"], rows)
+            calls = f"{each.share:.2f} ({each.dearest:.2f})"
+            rows[method] += [calls, f"{each.paired:.3f}/{each.perceptual:.3f}"]
+    header = (name for recipe in EVENINGS for name in (f"`{recipe.name}`", "error"))
+    return table(["calls", *header], rows.values())
 
 
 def _stated_row(name: str, pairs: Sequence[tuple[float, float | None]]) -> list[object]:
-    """An image with no stated figure counts as one that was understated."""
+    """An image with no stated figure counts as a miss."""
     factors = np.array([real / stated if stated else np.inf for real, stated in pairs])
     within = np.mean(np.abs(np.log(factors)) <= np.log(STATED_FACTOR))
-    shown = f"{within:.0%}" if within >= 0.9 else f"**{within:.0%}**"
-    understated = np.mean(factors > STATED_FACTOR)
-    return [name, len(pairs), shown, f"{understated:.0%}", f"{np.median(factors):.1f}"]
+    shown = f"{within:.1%}" if within >= 0.9 else f"**{within:.1%}**"
+    return [name, len(pairs), shown, f"{np.median(factors):.1f}"]
 
 
 def stated_error() -> str:
@@ -142,11 +138,11 @@ def stated_error() -> str:
     for name, learnt in (("first renders", 0), (LEARNT, 1)):
         found = (each for cell in COUNTS for each in _ours(cell, learnt).values())
         groups[name] = [pair for each in found for pair in zip(each.real, each.stated, strict=True)]
-    evenings = [on_job(job) for recipe in EVENINGS.values() for job in jobs(recipe)]
+    evenings = [on_job(job) for recipe in EVENINGS for job in jobs(recipe)]
     patched = [on_job(*each) for each in product(PATCHED, ("balanced", "fast"))]
     for name, results in (("the evenings", evenings), ("guidance patches", patched)):
         groups[name] = [(each.off, each.stated) for each in results]
-    columns = "images", f"within a factor of {STATED_FACTOR}", "understated", "median real ÷ stated"
+    columns = "images", "within it", "median real ÷ stated"
     return table(["", *columns], (_stated_row(*each) for each in groups.items()))
 
 

@@ -51,7 +51,6 @@ class Total:
     dearest: float
     paired: float
     perceptual: float
-    furthest: float
 
     @property
     def error(self) -> float:
@@ -68,7 +67,6 @@ def total(recipe: Recipe, result: Callable[[Job], Result]) -> Total:
         dearest=float((calls / ordinary).max()),
         paired=float(np.mean([each.paired for each in results])),
         perceptual=float(np.mean([each.perceptual for each in results])),
-        furthest=max(each.off for each in results),
     )
 
 

@@ -71,7 +71,7 @@ COUNTS = {cell: counts for target in TARGETS for cell, counts in target.cells.it
 # On the mean and the worst cell of the learnt error over the unlearnt.
 LEARNING_LIMITS = 0.8, 1.15
 
-EVENINGS = {"flow": _FLOW, "SD1.5's table": _EPS}
+EVENINGS = _FLOW, _EPS
 PATCHED = [
     Job(
         recipe=cell.recipe,
