@@ -26,7 +26,6 @@ from benchmarks.tuning.calibration import CANDIDATES
 from benchmarks.tuning.sweep import holders
 from tools.hosts import ROOT
 
-SWEPT = CANDIDATES | speed_up.CANDIDATES
 SEEDS = range(9000, 9018)
 each_model = pytest.mark.parametrize(
     "subject", [Subject(r, 3) for r in REPORTED[:3]], ids=lambda s: s.recipe.name
@@ -95,9 +94,17 @@ def test_the_tools_import_nothing_from_the_benchmarks():
                 assert "benchmarks" not in ast.unparse(statement), path
 
 
-@pytest.mark.parametrize("name", SWEPT)
+@pytest.mark.parametrize("name", CANDIDATES)
 def test_the_sweep_finds_each_constant_and_tries_its_present_value(name):
-    assert getattr(holders(name)[0], name) in SWEPT[name]
+    assert getattr(holders(name)[0], name) in CANDIDATES[name]
+
+
+@pytest.mark.parametrize("name", [*speed_up.UNLEARNT, *speed_up.LEARNT])
+def test_speed_ups_tuning_changes_each_constant_and_puts_it_back(name):
+    present = speed_up.value_of(name)
+    with speed_up.changed({name: present + 1}):
+        assert speed_up.value_of(name) == present + 1
+    assert speed_up.value_of(name) == present
 
 
 def test_the_frechet_distance_is_the_textbooks():
