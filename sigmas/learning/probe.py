@@ -94,7 +94,7 @@ class Probe:
     def __call__(self, latents: Tensor) -> Spectrum:
         from scipy.fft import dctn  # not at start-up
 
-        flat = latents.reshape(-1)
+        flat = latents.detach().reshape(-1)
         groups = (flat[at.to(flat.device)].float().cpu() * weights for at, weights in self._groups)
         spectra = [dctn(tiles.numpy(), axes=(1, 2), norm="ortho").ravel() for tiles in groups]
         return np.concatenate(spectra)

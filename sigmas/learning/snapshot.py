@@ -27,20 +27,22 @@ class RandomState:
     def __init__(self, device: torch.device) -> None:
         self.device, self._on_cpu = device, torch.get_rng_state()
         self._backend: Any = getattr(torch, device.type, torch.cpu)
+        # Apple's backend has one device, and older versions of torch take no argument for it.
+        self._which = () if device.type == "mps" else (device,)
         has_own = hasattr(self._backend, "get_rng_state")
-        self._on_device = self._backend.get_rng_state(device) if has_own else None
+        self._on_device = self._backend.get_rng_state(*self._which) if has_own else None
 
     def seed(self, seed: int) -> None:
         """Seeds the same generators, and no other device's."""
         torch.default_generator.manual_seed(seed)
         if self._on_device is not None:
             seeded = torch.Generator(self.device).manual_seed(seed)
-            self._backend.set_rng_state(seeded.get_state(), self.device)
+            self._backend.set_rng_state(seeded.get_state(), *self._which)
 
     def restore(self) -> None:
         torch.set_rng_state(self._on_cpu)
         if self._on_device is not None:
-            self._backend.set_rng_state(self._on_device, self.device)
+            self._backend.set_rng_state(self._on_device, *self._which)
 
 
 @contextmanager

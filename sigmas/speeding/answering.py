@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -50,6 +51,7 @@ class Answerer:
         self._leader: _History | None = None
         self._phase: Hashable = None
         self.has_forecast = False
+        self._guided: Callable[[], Tensor | None] = lambda: None
         # If the plan uses them, x now and x at the last real call.
         self._states: list[Tensor] = []
 
@@ -87,6 +89,7 @@ class Answerer:
 
     def end_call(self, guided: Tensor) -> None:
         self.estimator.end_call(self.call, guided)
+        self._guided = weakref.ref(guided)
         if self._is_real:
             # A copy, since samplers write into x.
             self._states = [x.clone() for x in self._states[:1]]
@@ -94,6 +97,15 @@ class Answerer:
         self._histories = {name: self._histories[name] for name in self._names}
         for history in self._histories.values():
             history.present = history.miss = None
+
+    def without_payback(self, guided: Tensor) -> Tensor:
+        """Takes from the latest guided answer the part that only made up for earlier ones."""
+        if guided is not self._guided() or not (self.has_forecast and self._histories):
+            return guided
+        plain = self.plan.forecasts[self.call]
+        weights = self.plan.answers[self.call] - (np.eye(len(plain))[0] if self._is_real else plain)
+        paid = [self._mix(weights, history.held) for history in self._histories.values()]
+        return guided - self.estimator.as_guided(self.call, paid).to(guided.dtype)
 
     def _name(self, prompt: Hashable) -> Hashable:
         """Tells the prompt from earlier requests for it in this call, and from earlier phases."""

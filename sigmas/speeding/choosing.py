@@ -23,6 +23,9 @@ class Search:
 
     def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.calls = simulator, simulator.calls
+        # The last prediction of a run that ends in noise is an output too, so it is a real one.
+        last = self.calls - 1 if simulator.sampler.ends_in_noise else 0
+        self._required: Calls = (0, last) if last else (0,)
         self._errors: dict[Calls, float] = {}
         self._most_runs = _BUDGET / simulator.cost
 
@@ -31,7 +34,7 @@ class Search:
 
         It goes beyond `most` only for as long as the error is above `limit`.
         """
-        real: Calls = (0,)
+        real = self._required
         while len(real) < self.calls and (
             len(real) < FEWEST_CALLS
             or self.error(real) > (closeness if len(real) < most else limit)
@@ -74,7 +77,7 @@ class Search:
         return moves
 
     def _best(self, sets: Iterable[Calls]) -> Calls:
-        tried = list(dict.fromkeys(sets))
+        tried = [real for real in dict.fromkeys(sets) if self._required[-1] in real]
         new = [real for real in tried if real not in self._errors]
         for first in range(0, len(new), _RUNS_AT_ONCE):
             some = new[first : first + _RUNS_AT_ONCE]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,6 +14,7 @@ from torch import Tensor
 from ..checks import Floats
 from ..learning.least_squares import ridge_solve
 from ..learning.probe import Latent
+from ..solvers.loop import weighted_sum
 from .plan import Plan
 from .reading import LinearSampler
 
@@ -48,8 +51,7 @@ class Estimator:
     ) -> None:
         self.plan, self.sampler = plan, sampler
         self._places = spread_places(math.prod(latent.shape), device)
-        mask = latent.covering_mask
-        self._mask = None if mask is None else self.sample(mask.expand(latent.shape))
+        self._latent = latent
         self._noted: list[tuple[Tensor, Tensor | None]] = []
         self._calls: dict[int, _Call] = {}
 
@@ -68,23 +70,32 @@ class Estimator:
             self._calls[call] = _Call(answers, known, self.sample(guided))
         self._noted = []
 
+    def as_guided(self, number: int, changes: Sequence[Tensor]) -> Tensor:
+        """Returns about what guidance and the mask make of a change to each prompt's answer."""
+        others = _Guidance.of(*self._open_values(self._calls[number])).scales[1:]
+        guided = weighted_sum([1 - others.sum(), *others.tolist()], changes)
+        mask = self._latent.covering_mask
+        return guided if mask is None else guided * mask.to(guided.device)
+
     def error(self, result: Tensor) -> float | None:
         """Returns the RMS distance from the ordinary latent, as a share of the latent's RMS."""
         size = _rms(_floats(self.sample(result)))
         if not 0 < size < math.inf:
             return None
-        mask = np.ones(len(self._places)) if self._mask is None else _floats(self._mask)
-        is_open, estimates, jolts = mask > mask.max() / 2, [], []
+        estimates, jolts = [], []
         before: _Guidance | None = None
         for number, call in self._calls.items():
-            terms, guided = _terms(call.answers)[:, is_open], _floats(call.guided)[is_open]
+            terms, guided = self._open_values(call)
             guidance = _Guidance.of(terms, guided)
             if call.misses is not None and (weight := self.plan.error_per_miss[number]):
                 miss = np.append(1, guidance.scales[1:]) @ _terms(call.misses)
-                estimates.append(weight * _rms(mask * miss))
+                estimates.append(weight * _rms(self._mask * miss))
             # A sudden change of guidance moves x as no forecast expects, unless it comes last.
             if before is not None and number < self.plan.calls - 1:
-                step = self.sampler.response[number + 1, number] * is_open.mean() ** 0.5
+                step = (
+                    self.sampler.response[number + 1, number]
+                    * (len(guided) / len(self._mask)) ** 0.5
+                )
                 jolts.append(JOLT_SHARE * step * _rms(guided - before.applied_to(terms)))
             before = guidance
         if not estimates:
@@ -92,6 +103,18 @@ class Estimator:
         # The mean of the roots lets no single call, however far it missed, decide the figure.
         error = math.hypot(ESTIMATE_SCALE * np.sqrt(estimates).mean() ** 2, *jolts) / size
         return error if math.isfinite(error) else None
+
+    @cached_property
+    def _mask(self) -> Floats:
+        mask, shape = self._latent.covering_mask, self._latent.shape
+        return (
+            np.ones(len(self._places)) if mask is None else _floats(self.sample(mask.expand(shape)))
+        )
+
+    def _open_values(self, call: _Call) -> tuple[Floats, Floats]:
+        """Returns the answers' `_terms` and the guided answer, where the mask is mostly open."""
+        is_open = self._mask > self._mask.max() / 2
+        return _terms(call.answers)[:, is_open], _floats(call.guided)[is_open]
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import functools
+import inspect
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,7 +15,7 @@ from torch import Tensor
 from ..checks import check_sigmas
 from ..learning.probe import Latent
 from ..learning.snapshot import Snapshot
-from ..solvers.loop import Callback, ExtraArgs, Model
+from ..solvers.loop import Callback, Model
 from ..solvers.stand_in import StandIn
 from .answering import Answer
 from .job import Job, Result, ordinary
@@ -59,36 +61,36 @@ class SpedUpSampler:
         self.outcome: Outcome | None = None
         self._learnt: dict[Hashable, Learnt] = {}
 
-    def __call__(
-        self,
-        model: Model,
-        x: Tensor,
-        sigmas: Tensor,
-        extra_args: ExtraArgs = None,
-        callback: Callback | None = None,
-        disable: bool | None = None,
-        **named: Any,
-    ) -> Tensor:
+    def __call__(self, model: Model, x: Tensor, sigmas: Tensor, *more: Any, **named: Any) -> Tensor:
         def sampler(model: Model, x: Tensor, callback: Callback | None) -> Tensor:
-            return self.sampler(
-                model, x, sigmas, extra_args=extra_args, callback=callback, disable=disable, **named
-            )
+            heard = {"callback": callback} if callback else {}
+            return self.sampler(model, x, sigmas, **named | heard)
 
         def dry_sampler(answer: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
             stand_in = StandIn(model, lambda x, sigma, *_, **__: answer(x, sigma))
-            arguments = dry_options({"extra_args": extra_args, **named}, x)
-            return self.sampler(stand_in, x, torch.as_tensor(sigmas).clone(), **arguments)
+            dry = {n: v for n, v in dry_options(named, x).items() if n in named or n in accepted}
+            return self.sampler(
+                stand_in,
+                x,
+                sigmas.clone() if isinstance(sigmas, Tensor) else copy.copy(sigmas),
+                **dry,
+            )
 
+        accepted = _options_of(self.sampler)
+        if len(more) > len(accepted):
+            raise TypeError(f"After sigmas, this sampler takes only {accepted} by position.")
+        named = dict(zip(accepted, more, strict=False)) | named
         self.outcome, route = None, Route(model)
         sampling = Sampling(
             sampler=sampler,
             model=StandIn(model, route.call),
             x=x,
-            callback=callback,
+            callback=named.get("callback"),
             intercept=route.intercept,
             dry_sampler=dry_sampler,
             snapshot=lambda: Snapshot(
-                [self.sampler, named], lambda value: isinstance(value, torch.nn.Module)
+                [self.sampler, *(value for name, value in named.items() if name != "callback")],
+                lambda value: isinstance(value, torch.nn.Module),
             ),
         )
         result, self.outcome = self._sample(sampling, sigmas)
@@ -111,6 +113,16 @@ class SpedUpSampler:
         if learnt:
             self._learnt[setting] = known + learnt if known else learnt
         return result, outcome
+
+
+def _options_of(sampler: Callable[..., Tensor]) -> list[str]:
+    """Returns the names of the sampler's arguments after `sigmas`, in their order."""
+    parameters = inspect.signature(sampler).parameters.values()
+    names = [each.name for each in parameters if each.kind is each.POSITIONAL_OR_KEYWORD][3:]
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
+    return names + [
+        n for n in ("extra_args", "callback", "disable") if takes_any and n not in names
+    ]
 
 
 class Route:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -31,6 +31,8 @@ from .surrogate import octaves_of
 from .watching import Watcher
 
 Result = tuple[Tensor, Outcome]
+
+_MOST_CALLS_IN_A_STEP = 3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,7 +65,8 @@ class Job:
 
     def obstacle(self) -> str | None:
         """Says why this run cannot be followed, before it starts."""
-        if cause := nothing_to_sample(self.sigmas, self.latent):
+        # Some samplers are handed sigmas that are padded with zeros.
+        if cause := nothing_to_sample(np.trim_zeros(self.sigmas, "f"), self.latent):
             return cause
         try:
             _ = self.sampler
@@ -84,7 +87,16 @@ class Job:
         estimator = Estimator(plan, self.sampler, self.latent, self.sampling.x.device)
         answerer, witness = Answerer(plan, estimator, self.windows), self._witness()
         watcher = Watcher(self.sampler, [answerer, witness], self.check, answerer.answer)
-        result = watcher.run(self.sampling)
+
+        def callback(step: dict[str, Any]) -> object:
+            # Hosts offer the last step's prediction beside a result that still holds noise.
+            if not watcher.reason and watcher.calls >= plan.calls - _MOST_CALLS_IN_A_STEP:
+                step = step | {"denoised": answerer.without_payback(step["denoised"])}
+            return theirs and theirs(step)
+
+        theirs = self.sampling.callback
+        is_cleaned = theirs is not None and self.sampler.ends_in_noise
+        result = watcher.run(replace(self.sampling, callback=callback if is_cleaned else theirs))
         if len(watcher.real) == watcher.calls and not answerer.has_forecast:
             reason = watcher.reason or "its prompts change from call to call"
             return result, Outcome.ordinary(watcher.calls, reason=reason)
@@ -133,7 +145,7 @@ class Job:
         try:
             with self.sampling.intercept(bypassed), torch.no_grad():
                 snapshot = self.sampling.snapshot()
-                return read_sampler(dry_run, like, self.sigmas[0], self.sigmas[-1])
+                return read_sampler(dry_run, like, self.sigmas.max(), self.sigmas[-1])
         except Exception as error:
             if isinstance(error, (UnreadableError, *self.errors)) or is_out_of_memory(error):
                 raise

@@ -60,6 +60,10 @@ class LinearSampler:
     def adds_noise(self) -> bool:
         return bool(self.noise.size)
 
+    @property
+    def ends_in_noise(self) -> bool:
+        return bool(self.sigmas[-1] > 0)
+
     def lambdas(self, flow: bool) -> Floats:
         """Returns λ at each of `sigmas`. Churn may lift a flow model's sigma above its top of 1."""
         return to_lambda(self.sigmas.clip(max=1) if flow else self.sigmas, flow)
@@ -101,6 +105,8 @@ def read_sampler(dry_run: DryRun, like: Tensor, first: float, last: float) -> Li
     calls = len(sigmas)
     if not calls or 2 * calls > values or not (min(sigmas) > 0 and alone[0].any()):
         raise UnreadableError("this sampler does not call the model as others do")
+    if sigmas[-1] > sigmas[0]:
+        raise UnreadableError("the sigmas do not fall")
     answers = random.standard_normal((calls, values))
     answers[:, :calls] = np.eye(calls)
     again, answered = _states(dry_run, like, start, answers)

@@ -123,7 +123,7 @@ def test_each_half_of_a_split_run_gets_a_plan(second_model):
         found = in_halves(sped_up, 3)
     assert len(calls) <= 6 + 6
     image, preview = map(error, found, in_halves(lambda g: g, 3))
-    assert image < 0.04 and preview < 0.15
+    assert image < 0.04 and preview < 0.1
 
 
 def test_of_eight_typed_steps_and_then_three_the_eight_are_sped_up():

@@ -60,6 +60,26 @@ def test_what_a_sampler_hands_to_the_next_one_is_as_near_as_the_latent():
     assert max(map(error, found, in_halves(flow()))) < NEAR
 
 
+def test_a_sampler_that_is_handed_sigmas_padded_with_zeros(said):
+    def resuming(model, x, sigmas, extra_args, **_):
+        return euler(model, random(1, *x.shape), sigmas[1:-1], extra_args)
+
+    sigmas = torch.nn.functional.pad(flow().sigmas("simple", 12), (1, 1))
+    sampler = comfy().samplers.KSAMPLER(resuming)
+    assert_near(flow(), said, lambda graph, seed: graph.custom(sampler, sigmas, seed)[0])
+
+
+@pytest.mark.parametrize("steps", [4, 10])
+def test_the_denoised_output_of_a_first_half_is_near_too(steps):
+    graph, sampler = guided(), comfy().samplers.sampler_object("euler")
+    times = torch.linspace(1, 0.5, steps + 1)
+    sigmas = 5 * times / (1 + 4 * times)
+    with guided_calls() as calls:
+        found = sped_up(graph).custom(sampler, sigmas)
+    assert len(calls) < steps
+    assert max(map(error, found, graph.custom(sampler, sigmas))) < 0.03
+
+
 def test_callbacks_get_real_states():
     def states(graph):
         seen = []

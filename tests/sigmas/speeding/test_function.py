@@ -62,6 +62,23 @@ def test_the_samplers_own_options_and_callback_pass_through():
     assert "eta" in inspect.signature(ours).parameters
 
 
+def test_options_by_position_a_bare_signature_and_autograd_work_as_without_us():
+    model, ours = Mixture(SHAPE), speed_up(sampling.sample_euler_ancestral)
+    x = model.start(1, SIGMAS[0])
+    assert (
+        off(ours(model, x, SIGMAS, None, None, True, 0.0), sampling.sample_euler(model, x, SIGMAS))
+        < 0.05
+    )
+
+    def bare(model, x, sigmas):
+        return sampling.sample_euler.__wrapped__(model, x, sigmas, disable=True)
+
+    for speed, calls in (("learn", 20), ("fast", 6)):
+        ours = speed_up(bare, speed=speed, calls=6)
+        assert ours(model, x.clone().requires_grad_(), SIGMAS).requires_grad
+        assert ours.outcome.calls == calls
+
+
 @pytest.mark.parametrize("speed", ["off", "learn"])
 def test_off_and_learn_are_the_ordinary_render(speed):
     ordinary, calls = render(sampling.sample_euler_ancestral)
