@@ -1,6 +1,6 @@
 """Scores other values of Speed Up's constants, one constant at a time.
 
-A row has the error over that with the present value, for each tuning model with and without
+A row has the paired/perceptual error over that with the present value, for each tuning model with and without
 guidance. Take a value if it lowers the mean by more than the noise, which is about 5%, and raises
 no model by more. The constants for large latents are scored on Flux's published steps, and those of
 the estimate should put the median of real over stated error near 1.
@@ -28,16 +28,29 @@ from optimized_sigmas.sigmas.speeding import choosing, fitting, learnt, planning
 from ..judges.metrics import Features, distances
 from ..models.subject import FITTED_CLASS, Subject
 from ..models.zoo import RECIPES, TUNING_DISTILLED
+from ..reports.tables import ratios
 from ..speed_up.cells import NOISY, Cell
 from ..speed_up.jobs import Job
 from ..speed_up.ours import on_job
 from ..speed_up.patches import PATCHES
 from .books import SEEDS
 
+Errors = dict[tuple[Cell, int], np.ndarray]
+
 _EPS, _V, _FLOW = (RECIPES[f"tuning-{name}"] for name in ("eps", "v", "flow"))
 _SHIFT_3, _SHIFT_12 = (replace(_FLOW, shift=shift) for shift in (3.0, 12.0))
-CELLS = [
-    Cell(*workflow, SEEDS[:9])
+
+
+class _FromHighSigma(Cell):
+    """Starts at the 157 of linear betas, where sigma multiplies the network's error in ε."""
+
+    def method(self, seeds: Sequence[int], *_: Any, **__: Any) -> tuple[Any, Tensor]:
+        kept = np.cumprod(1 - np.linspace(1e-4, 0.02, 1000))[np.linspace(999, 0, 20).astype(int)]
+        return super().method(seeds)[0], torch.tensor([*np.sqrt(1 / kept - 1), 0]).float()
+
+
+CELLS = [_FromHighSigma(_EPS, 1, "euler/normal", SEEDS[:18])] + [
+    Cell(*workflow, SEEDS[:18])
     for workflow in (
         (_SHIFT_3, 1, "euler/simple"),
         (_SHIFT_12, 1, "res_multistep/simple"),
@@ -59,9 +72,16 @@ CELLS = [
 _NOISY = [cell for cell in CELLS if cell.pair.startswith(NOISY)]
 _PLAIN = [cell for cell in CELLS if cell not in _NOISY]
 # Each constant is tried at its value times these.
-FACTORS = {"level": (0.5, 2), "fault": (0.25, 4), "TRUST": (0.85, 1.15), "LEARNT_SHARE": (0.8, 1.1)}
+FACTORS = {
+    "response": (0.4, 2.5),
+    "RESPONSE_POWER": (0.3, 3),
+    "level": (0.5, 2),
+    "fault": (0.25, 4),
+    "TRUST": (0.9, 1.04),
+    "LEARNT_SHARE": (0.8, 1.1),
+}
 _USUAL_FACTORS = 0.7, 1.4
-_FIELDS = "level", "spread", "mean", "rough", "fault", "length", "tilt"
+_FIELDS = "level", "spread", "mean", "rough", "fault", "length", "tilt", "response"
 UNLEARNT = {
     **{f"SMALL.{name}": _PLAIN for name in _FIELDS},
     **{f"NOISY.{name}": _NOISY for name in _FIELDS},
@@ -105,8 +125,14 @@ def changed(values: Mapping[str, float]) -> Iterator[None]:
 
 
 @cache
-def _ordinary(cell: Cell) -> Features:
-    return Features.of(Subject.decode(cell.subject, cell.ordinary))
+def _ordinary(cell: Cell) -> Tensor:
+    ours, render = _sampler(cell, None)
+    ours.speed = "off"
+    return render(cell.seeds)
+
+
+def _features(cell: Cell, latents: Tensor) -> Features:
+    return Features.of(Subject.decode(cell.subject, latents))
 
 
 def _sampler(cell: Cell, learning_seed: int | None) -> tuple[Any, Any]:
@@ -115,8 +141,11 @@ def _sampler(cell: Cell, learning_seed: int | None) -> tuple[Any, Any]:
     ours = speed_up(lambda *a, **k: latest[0](*a, **k), flow=cell.subject.schedule.flow)
 
     def render(seeds: Sequence[int]) -> Tensor:
-        latest[0], sigmas = cell.method(seeds)
-        return cell.subject.render(ours, sigmas, seeds)
+        latents = []
+        for first in range(0, len(seeds), 9):
+            latest[0], sigmas = cell.method(some := seeds[first : first + 9])
+            latents.append(cell.subject.render(ours, sigmas, some))
+        return torch.cat(latents)
 
     if learning_seed is not None:
         latest[0], sigmas = cell.method([learning_seed])
@@ -127,29 +156,27 @@ def _sampler(cell: Cell, learning_seed: int | None) -> tuple[Any, Any]:
 
 
 @torch.inference_mode()
-def errors(
-    cells: Sequence[Cell], learning_seed: int | None = None
-) -> dict[tuple[Cell, int], float]:
-    """Returns the mean logarithm of each image's error, both measures in one, by cell and calls."""
+def errors(cells: Sequence[Cell], learning_seed: int | None = None) -> Errors:
+    """Returns the logarithms of the mean paired and perceptual error, by cell and calls."""
     found = {}
     for cell in cells:
         ours, render = _sampler(cell, learning_seed)
+        ordinary = _features(cell, _ordinary(cell))
         for ours.calls in (5, 6) if cell.recipe.distilled_steps else (7, 10):
-            images = Subject.decode(cell.subject, render(cell.seeds))
-            paired, perceptual = distances(Features.of(images), _ordinary(cell))
-            found[cell, ours.calls] = float((paired * perceptual.sqrt()).log().mean() / 2)
+            both = distances(_features(cell, render(cell.seeds)), ordinary)
+            found[cell, ours.calls] = np.log([float(each.mean()) for each in both])
     return found
 
 
-def compared(after: Mapping[tuple[Cell, int], float], before: Mapping[Any, float]) -> str:
+def compared(after: Errors, before: Errors) -> str:
     groups = defaultdict(list)
     for (cell, calls), error in after.items():
         name = cell.recipe.name.removeprefix("tuning-") + " guided" * (cell.cfg > 1)
         groups[name + " noisy" * (cell in _NOISY)].append(error - before[cell, calls])
-    means = {name: np.mean(each) for name, each in groups.items()}
-    listed = ", ".join(f"{name} {np.exp(mean):.2f}" for name, mean in means.items())
-    worst = np.exp(max(map(max, groups.values())))
-    return f"mean {np.exp(np.mean([*means.values()])):.3f}, worst cell {worst:.2f} ({listed})"
+    means = {name: np.mean(each, axis=0) for name, each in groups.items()}
+    listed = ", ".join(f"{name} {ratios(np.exp(mean))}" for name, mean in means.items())
+    mean, worst = np.mean([*means.values()], axis=0), np.concatenate([*groups.values()]).max(axis=0)
+    return f"mean {ratios(np.exp(mean))}, worst cell {ratios(np.exp(worst))} ({listed})"
 
 
 def _other_values(name: str) -> list[float]:
@@ -171,14 +198,14 @@ def print_flux(values: Mapping[str, float]) -> None:
 
 @torch.inference_mode()
 def print_stated(learning_seed: int | None) -> None:
-    ratios = []
+    found = []
     for cell in CELLS:
         ours, render = _sampler(cell, learning_seed)
-        for seed, ordinary in zip(cell.seeds[:4], cell.ordinary, strict=False):
+        for seed, ordinary in zip(cell.seeds[:4], _ordinary(cell), strict=False):
             ours.speed = "fast" if seed % 2 else "balanced"
             real = float((render([seed])[0] - ordinary).norm() / ordinary.norm())
-            ratios.append(real / ours.outcome.error)
-    _print_spread("learnt" if learning_seed is not None else "with nothing learnt", ratios)
+            found.append(real / ours.outcome.error)
+    _print_spread("learnt" if learning_seed is not None else "with nothing learnt", found)
 
 
 def print_stated_under_patches() -> None:
@@ -191,8 +218,8 @@ def print_stated_under_patches() -> None:
     )
 
 
-def _print_spread(case: str, ratios: Sequence[float]) -> None:
-    spread = np.percentile(ratios, [5, 50, 95]).round(2)
+def _print_spread(case: str, found: Sequence[float]) -> None:
+    spread = np.percentile(found, [5, 50, 95]).round(2)
     print(f"Real error over stated, {case}, at 5, 50 and 95%: {spread}")
 
 
@@ -206,6 +233,8 @@ def main() -> None:
         wanted = [name for name in constants if name in chosen]
         with changed({}):
             before = errors(CELLS, learning_seed) if wanted else {}
+            if wanted and learning_seed is not None:
+                print(f"Learnt over unlearnt: {compared(before, errors(CELLS))}", flush=True)
         for name in wanted:
             for value in _other_values(name):
                 with changed({name: value}):

@@ -19,7 +19,7 @@ from .plan import Plan
 from .reading import LinearSampler
 
 # benchmarks/tuning/speed_up.py checks these two. Real errors are this many times the surrogate's.
-ESTIMATE_SCALE = 0.9
+ESTIMATE_SCALE = 0.7
 # Of what a sudden change of guidance does to x, about this share is missed.
 JOLT_SHARE = 0.35
 _VALUES = 1 << 13

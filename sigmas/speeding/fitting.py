@@ -23,7 +23,7 @@ _NEGLIGIBLE = 1e-11
 _RIDGE = 1e-9
 # Away from the ordinary run, a network responds with this share of the Gaussian denoiser's gain,
 # plus a part that cannot be foreseen. benchmarks/tuning/speed_up.py fits both.
-TRUST, DOUBT = 0.92, 0.7
+TRUST, DOUBT = 0.96, 0.7
 
 
 @dataclass(frozen=True)

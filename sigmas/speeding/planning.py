@@ -22,7 +22,7 @@ _USUAL_STEPS, _USUAL_SHIFT = 20, 3.0
 # more calls than it otherwise may. Only samplers that add much noise come so far.
 _ANOTHER_IMAGE = 0.15
 # The most that what was learnt counts, beside the surrogate.
-LEARNT_SHARE = 0.7
+LEARNT_SHARE = 0.85
 # Pooling keeps a learnt plan's error on the surrogate within 1/√(1 − share) of an unlearnt one's.
 _MOST_ERROR_RATIO = 2 / (1 - LEARNT_SHARE) ** 0.5
 

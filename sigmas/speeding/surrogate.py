@@ -34,14 +34,20 @@ class Surrogate:
     length: float
     # An error counts as P to minus this power, since plain squared error would reward blur.
     tilt: float
+    # Errors lie along the data, so the network responds as if P were this many times larger.
+    response: float
 
 
-SMALL = Surrogate(level=12, spread=2, mean=1, rough=0.6, fault=0.005, length=1.4, tilt=0.5)
+SMALL = Surrogate(
+    level=4, spread=1.5, mean=1, rough=0.6, fault=0.03, length=1.7, tilt=0.5, response=8
+)
 # Large models settle their image earlier. This one agrees with the steps that others keep on Flux.
-LARGE = replace(SMALL, level=64, spread=3, tilt=0.2)
+LARGE = replace(SMALL, level=16, spread=3.5, tilt=0.2)
 _LARGE_FROM_OCTAVES = 6
 # Added noise does not lie along the data, so a network passes far less of it on.
-NOISY = Surrogate(level=0.7, spread=2.1, mean=0.3, rough=0.2, fault=0.005, length=1.4, tilt=0.35)
+NOISY = Surrogate(
+    level=1.2, spread=1.7, mean=0.3, rough=0.2, fault=0.015, length=2, tilt=0.4, response=1
+)
 
 # No network that predicts ε works from a higher sigma. One that predicts v errs far less there.
 _HIGHEST_SIGMA_FOR_EPS = 200.0
@@ -68,7 +74,7 @@ def surrogate_statistics(sampler: LinearSampler, octaves: int, flow: bool) -> St
     energy = shares * power
     return Statistics(
         grams=by_band(grams),
-        power=np.exp(by_band(energy * np.log(power)) / by_band(energy)),
+        power=surrogate.response * np.exp(by_band(energy * np.log(power)) / by_band(energy)),
         emphasis=np.sqrt(by_band(energy * emphasis) / by_band(energy) / (energy @ emphasis)),
     )
 
