@@ -196,21 +196,24 @@ def test_a_detailers_feathered_mask_under_differential_diffusion(said):
 
 
 @pytest.mark.parametrize("name", ["euler_cfg_pp", "dpmpp_2m_cfg_pp", "res_multistep_cfg_pp"])
-def test_cfg_plus_plus(name, said):
-    graph = trained(cfg=1.0)
-    assert_near(graph, said, lambda g, seed: g.render(name, "normal", 20, seed), most=10)
+def test_cfg_plus_plus(name):
+    calls, missed_by = outcome(trained(cfg=1.0), lambda g, seed: g.render(name, "normal", 20, seed))
+    assert calls <= 10 and 0 < missed_by < NEAR
 
 
-@pytest.mark.parametrize("steps", [range(4, 8), [5], [6]], ids=str)
+@pytest.mark.parametrize("steps", [range(6, 13), [5], [7]], ids=str)
 def test_a_higher_cfg_on_some_steps_acts_as_it_does_without_us(steps, said):
-    plain = ListGuider.of([2] * 12)(guided())
-    raised = ListGuider.of([6 if step in steps else 2 for step in range(12)])(guided())
+    def render(graph, seed=7):
+        return graph.render("euler", "simple", 20, seed)
+
+    plain = ListGuider.of([2] * 20)(trained())
+    raised = ListGuider.of([6 if step in steps else 2 for step in range(20)])(trained())
     effect, our_effect = (
-        (change(raised).render(**EULER) - change(plain).render(**EULER)).flatten()
+        (render(change(raised)) - render(change(plain))).flatten()
         for change in (lambda graph: graph, sped_up)
     )
     assert 0.5 < our_effect @ effect / (effect @ effect) < 2
-    assert_near(raised, said)
+    assert_near(raised, said, render, most=10)
 
 
 def test_a_negative_prompt_that_joins_mid_run_costs_one_call_at_most(said):
