@@ -257,10 +257,10 @@ def test_the_panel_has_each_sampler_outside_and_inside_a_subgraph_until_a_bypass
     expect(panel).to_have_text(
         re.compile(r"KSampler: 4 of 7 calls, .*<b>Hires</b>: 4 of 9 calls, .*8 calls saved")
     )
-    strips = panel.locator(".strip").evaluate_all(
-        "all => all.map(strip => [...strip.children].flatMap((i, n) => i.className ? [n] : []))"
-    )
-    assert strips == [each["real_calls"] for each in editor.last_report()["samplers"]]
+    real = [each["real_calls"] for each in editor.last_report()["samplers"]]
+    strips = "all => all.map(one => [...one.children].flatMap((i, n) => i.className ? [n] : []))"
+    # The page may still be working through the job's messages.
+    wait_for(lambda: panel.locator(".strip").evaluate_all(strips) == real, "both strips", 30)
     check_is_under(host)
     editor.enter(host)
     check_is_under(2)

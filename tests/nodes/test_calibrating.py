@@ -97,7 +97,8 @@ def test_a_stored_calibration_is_offered_loaded_and_removed(server):
     def offered(kind, name):
         return server.request(f"/object_info/{kind}")[kind]["input"]["required"][name][0]
 
-    original = Result(server, calibrating(cfg=1.75))
+    # No other test on this server has these steps, so no neighbour's calibration serves.
+    original = Result(server, calibrating(cfg=1.75, steps=2))
     (label,) = [o for o in offered("OptimizedSigmasLoadCalibration", "file") if "ance 1.75" in o]
     assert label in offered("OptimizedSigmasManageCalibrations", "calibration")
     sample = sampler_custom(("loaded", 0), ("loaded", 1), cfg=1.75)
