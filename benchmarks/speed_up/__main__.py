@@ -93,7 +93,7 @@ def _draw_curves() -> None:
         panel.axhline(DECIBELS, color="#555555", lw=0.8, ls=":")
         panel.set_title(cell.name.replace(", cfg", "\ncfg"), size=10)
         panel.set_xticks(counts, [f"{calls}\n{cell.steps / calls:.1f}×" for calls in counts])
-        panel.set(xlim=(counts[0] - 0.5, counts[-1] + 0.5), ylim=(10, 65))
+        panel.set(xlim=(counts[0] - 0.5, counts[-1] + 0.5), ylim=(5, 65))
         panel.grid(alpha=0.25)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     figure.supxlabel("model calls, and how many times fewer that is")
