@@ -3,7 +3,8 @@
 A row has the paired/perceptual error over that with the present value, for each tuning model with
 and without guidance. Take a value if it lowers the mean by more than the noise, which is about 5%,
 and raises no model by more. The constants for large latents are scored on Flux's published steps,
-and those of the estimate should put the median of real over stated error near 1.
+and those of the estimate should put the median of real over stated error near 1. Under patches it
+stays lower, so that a region which is pinned for a while is not understated.
 """
 
 from __future__ import annotations

@@ -82,7 +82,7 @@ class Estimator:
         size = _rms(_floats(self.sample(result)))
         if not 0 < size < math.inf:
             return None
-        estimates, jolts = [], []
+        estimates, jolts, swelling, usual_gain = [], [], 0.0, 1.0
         before: _Guidance | None = None
         for number, call in self._calls.items():
             terms, guided = self._open_values(call)
@@ -90,18 +90,22 @@ class Estimator:
             if call.misses is not None and (weight := self.plan.error_per_miss[number]):
                 miss = np.append(1, guidance.scales[1:]) @ _terms(call.misses)
                 estimates.append(weight * _rms(self._mask * miss))
-            # A sudden change of guidance moves x as no forecast expects, unless it comes last.
-            if before is not None and number < self.plan.calls - 1:
-                step = (
-                    self.sampler.response[number + 1, number]
-                    * (len(guided) / len(self._mask)) ** 0.5
-                )
+            step = (
+                self.sampler.response[number + 1, number] * (len(guided) / len(self._mask)) ** 0.5
+            )
+            if before is None:
+                usual_gain = max(usual_gain, guidance.scales[0])
+            elif number < self.plan.calls - 1:
+                # A sudden change of guidance moves x as no forecast expects, unless it comes last.
                 jolts.append(JOLT_SHARE * step * _rms(guided - before.applied_to(terms)))
+            # Guidance that divides by x less the prediction, as CFG-Zero* does, is misled by a
+            # forecast at a low sigma, and then enlarges the image itself.
+            swelling += step * max(guidance.scales[0] - usual_gain, 0) * _rms(terms[0])
             before = guidance
         if not estimates:
             return None
         # The mean of the roots lets no single call, however far it missed, decide the figure.
-        error = math.hypot(ESTIMATE_SCALE * np.sqrt(estimates).mean() ** 2, *jolts) / size
+        error = math.hypot(ESTIMATE_SCALE * np.sqrt(estimates).mean() ** 2, *jolts, swelling) / size
         return error if math.isfinite(error) else None
 
     @cached_property

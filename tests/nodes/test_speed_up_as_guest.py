@@ -272,6 +272,14 @@ def test_under_a_patch_with_a_mind_of_its_own_the_stated_figure_is_true(name, sa
     assert_near(HARD[name](), said, within=0.25)
 
 
+def test_where_forecasts_mislead_cfg_zero_star_the_line_warns(said):
+    graph = trained("tuning-flow", 2, cfg=4.0)
+    graph = graph.but(model=extra("cfg").CFGZeroStar.execute(graph.model)[0])
+    missed_by = outcome(graph, lambda g, _: g.render("euler", "simple", 20, 5002), speed="fast")[1]
+    assert missed_by / 3 < stated(said()) < 3 * missed_by
+    assert "visibly different" in said()
+
+
 EXTRA_PASSES = {
     "PAG": lambda: (g := sd15_with_middle()).but(
         model=extra("pag").PerturbedAttentionGuidance.execute(g.model, 3.0)[0]
