@@ -15,15 +15,8 @@ from torch import Tensor
 
 from ..sigmas import NoiseSchedule
 from ..sigmas.checks import MAX_STEPS
-from ..sigmas.hosting import percent_off
-from ..sigmas.hosting.comparison import (
-    Score,
-    adds_noise,
-    moved_to,
-    reference_sigmas,
-    relative_distance,
-    verdict,
-)
+from ..sigmas.hosting import percent_off, relative_distance
+from ..sigmas.hosting.comparison import Score, adds_noise, moved_to, reference_sigmas, verdict
 from ..sigmas.steps.optimized import optimized_from
 from ..sigmas.text.sheet import comparison_sheet
 from . import host, inputs, status

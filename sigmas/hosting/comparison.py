@@ -1,9 +1,9 @@
-"""What a fair comparison needs: a long run, sigmas over one range, a distance and a verdict."""
+"""What a fair comparison needs: a long run, sigmas over one range, and a verdict."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,13 +23,6 @@ _NOISY = ("ancestral", "sde", "lcm", "ddpm", "seeds_", "sa_solver", "restart")
 def reference_sigmas(schedule: NoiseSchedule, first: float, steps: int) -> Tensor:
     """Sigmas for a converged run, spaced as a calibration's teacher is."""
     return torch.from_numpy(teacher_sigmas(schedule, first, check_steps(steps))).float()
-
-
-def relative_distance(latents: Sequence[Tensor], references: Sequence[Tensor]) -> float:
-    """The RMS difference over the references' RMS, across all parts of a latent."""
-    pairs = [(a.float(), b.float()) for a, b in zip(latents, references, strict=True)]
-    difference = math.hypot(*(float((a - b).norm()) for a, b in pairs))
-    return difference / max(math.hypot(*(float(b.norm()) for _, b in pairs)), 1e-30)
 
 
 def moved_to(sigmas: Tensor, first: float) -> Tensor:

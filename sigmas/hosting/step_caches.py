@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
+
+from ..learning.probe import GOLDEN_RATIO
 
 STEP_CACHE = "a patch answers some model calls from earlier ones"
 _WATCHED_LAYERS = 64
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 # Prompts and ControlNets that come and go change a few layers. A cache leaves out most.
 _LEAST_SHARE = 0.6
 # A run's first call may also work out, for all the others, what depends on the prompt alone.
@@ -33,7 +32,7 @@ class Watch:
         layers = [each for each in modules if each._parameters or "weight" in vars(each)]
         layers = [each for each in layers if not isinstance(each, torch.jit.ScriptModule)]
         # An irrational stride does not land on the same layer of every block.
-        places = {int(n * _GOLDEN_RATIO % 1 * len(layers)) for n in range(_WATCHED_LAYERS)}
+        places = {int(n * GOLDEN_RATIO % 1 * len(layers)) for n in range(_WATCHED_LAYERS)}
         watched = layers if len(layers) <= _WATCHED_LAYERS else [layers[n] for n in places]
         self._hooks = [layer.register_forward_pre_hook(self._note) for layer in watched]
         return self

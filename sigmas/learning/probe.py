@@ -20,9 +20,10 @@ Shape = tuple[int, ...]
 # Values kept of a batch, however large it is: plenty for fitting five weights at a time.
 PROBE_VALUES = 1 << 14
 BANDS_IN_PART = 100
+# A stride of this share of a length never lines up with rows, frames or blocks.
+GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 _MOST_ROWS = 4
 _TILE_SIDE = 32
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 _PLASTIC_RATIO = 0.7548776662466927
 
 
@@ -140,7 +141,7 @@ class _Grid:
         if len(plane) > self.count:
             # One from each equal stretch. Irrational strides keep frames and places from lining up.
             turn = np.arange(self.count) + row * self.count + 1
-            stretch = (np.arange(self.count) + turn * _GOLDEN_RATIO % 1) / self.count
+            stretch = (np.arange(self.count) + turn * GOLDEN_RATIO % 1) / self.count
             plane = plane[(stretch * len(plane)).astype(int)]
             choices = [np.flatnonzero(usable[each]) for each in plane]
             shares = turn * _PLASTIC_RATIO % 1

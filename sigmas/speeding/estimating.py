@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..checks import Floats
 from ..learning.least_squares import ridge_solve
-from ..learning.probe import Latent
+from ..learning.probe import GOLDEN_RATIO, Latent
 from ..solvers.loop import weighted_sum
 from .plan import Plan
 from .reading import LinearSampler
@@ -23,12 +23,11 @@ ESTIMATE_SCALE = 0.7
 # Of what a sudden change of guidance does to x, about this share is missed.
 JOLT_SHARE = 0.35
 _VALUES = 1 << 13
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 def spread_places(size: int, device: torch.device) -> Tensor:
     """Returns indices into a flat latent that reach every row, channel, frame and place alike."""
-    spread = np.sort(np.arange(_VALUES) * _GOLDEN_RATIO % 1) * size
+    spread = np.sort(np.arange(_VALUES) * GOLDEN_RATIO % 1) * size
     return torch.from_numpy((spread if size > _VALUES else np.arange(size)).astype(np.int64)).to(
         device
     )

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
-import torch
 from torch import Tensor
 
 from .estimating import spread_places
@@ -13,6 +13,13 @@ from .outcome import percent_off
 
 # The latest sped-up runs. They only ever add a sentence, and never change an image.
 _sped_up: deque[tuple[Witness, Tensor, int]] = deque(maxlen=8)
+
+
+def relative_distance(latents: Sequence[Tensor], references: Sequence[Tensor]) -> float:
+    """Returns "% off" as a share: the RMS difference over the references' RMS, in all parts."""
+    pairs = [(a.float(), b.float()) for a, b in zip(latents, references, strict=True)]
+    difference = math.hypot(*(float((a - b).norm()) for a, b in pairs))
+    return difference / max(math.hypot(*(float(b.norm()) for _, b in pairs)), 1e-30)
 
 
 class Witness:
@@ -35,8 +42,9 @@ class Witness:
         """Returns a sentence on the latest sped-up run that began as this ordinary one did."""
         for other, sped_up, calls in reversed(_sped_up):
             pairs = zip(other._opening, self._opening, strict=False)
-            if other.setting == self.setting and all(_share(*pair) < 1e-4 for pair in pairs):
-                off = percent_off(_share(sped_up, _sample(result)))
+            is_alike = (relative_distance([theirs], [ours]) < 1e-4 for theirs, ours in pairs)
+            if other.setting == self.setting and all(is_alike):
+                off = percent_off(relative_distance([sped_up], [_sample(result)]))
                 return (f"This seed in {calls} calls was {off}.",)
         return ()
 
@@ -47,7 +55,3 @@ class Witness:
 
 def _sample(latent: Tensor) -> Tensor:
     return latent.detach().reshape(-1)[spread_places(latent.numel(), latent.device)].float().cpu()
-
-
-def _share(latent: Tensor, ordinary: Tensor) -> float:
-    return float(torch.dist(latent, ordinary) / (ordinary.norm() + 1e-30))

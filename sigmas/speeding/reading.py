@@ -70,10 +70,8 @@ class LinearSampler:
 
     @cached_property
     def _digest(self) -> bytes:
-        return hashlib.sha256(b"".join(each.tobytes() for each in self._arrays())).digest()
-
-    def _arrays(self) -> tuple[Floats, ...]:
-        return self.sigmas, self.start, self.response, self.noise
+        arrays = self.sigmas, self.start, self.response, self.noise
+        return hashlib.sha256(b"".join(each.tobytes() for each in arrays)).digest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, LinearSampler) and self._digest == other._digest
