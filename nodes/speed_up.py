@@ -36,21 +36,33 @@ class SpeedUp:
             "How close to stay: gentle is closest, and fast makes the fewest calls. off gives the "
             "ordinary image. So does learn, and later renders of this setting are then closer."
         )
+        limit = (
+            "Make the fewest calls that keep this render within this share of the ordinary one: "
+            "0.05 is 5% off. It overrules speed, calls overrules it, and 0 turns it off."
+        )
         return {
             "required": {
                 "model": inputs.link("MODEL", "The model, with its LoRAs and patches."),
                 "speed": inputs.choice(SPEEDS, speeds, DEFAULT_SPEED),
             },
             "optional": {
-                "calls": inputs.integer(0, 0, 10_000, "Exactly this many calls. 0 follows speed.")
+                "calls": inputs.integer(0, 0, 10_000, "Exactly this many calls. 0 follows speed."),
+                "max_error": inputs.number(0.0, 0.0, 1.0, 0.005, limit),
             },
             "hidden": {"node": "UNIQUE_ID"},
         }
 
-    def patch(self, model: Any, speed: str, calls: int = 0, node: str | None = None) -> tuple[Any]:
+    def patch(
+        self,
+        model: Any,
+        speed: str,
+        calls: int = 0,
+        node: str | None = None,
+        max_error: float = 0.0,
+    ) -> tuple[Any]:
         earlier = model.get_wrappers(WrappersMP.OUTER_SAMPLE, KEY)
         overridden = tuple(one for each in earlier for one in (*each.overridden, each.node))
-        options = SpeedUpOptions(speed=speed, calls=calls)
+        options = SpeedUpOptions(speed=speed, calls=calls, max_error=max_error)
         patched = model.clone()
         patched.remove_wrappers_with_key(WrappersMP.OUTER_SAMPLE, KEY)
         wrapper = _Wrapper(options=options, node=node, overridden=overridden)

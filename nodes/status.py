@@ -19,8 +19,7 @@ def report(outcome: Outcome, node: str | None) -> None:
     """Says what the Speed Up node with the id `node` did in one run of the running sampler."""
     text = _one_line(str(outcome))
     _log(text, outcome.is_warning)
-    has_learnt = any(note.startswith("Learnt from") for note in outcome.notes)
-    entry = {"speed_up": node, **outcome.as_data(), "text": text, "has_learnt": has_learnt}
+    entry = {"speed_up": node, **outcome.as_data(), "text": text}
     change_trace(lambda trace: _with_run(trace, entry))
 
 
@@ -35,6 +34,8 @@ def report_calibrated(decision: Decision, text: str) -> None:
         "ordinary_calls": None,
         "real_calls": list(range(calls)),
         "error": None,
+        "max_error": None,
+        "is_over_limit": False,
         "source": "image" if decision.is_carried else "learnt" if learnt else None,
         "rule": None,
         "is_warning": not learnt,

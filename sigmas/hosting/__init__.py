@@ -12,6 +12,7 @@ from ..calibrating.trials import Trial
 from ..learning.probe import Latent
 from ..learning.snapshot import RandomState, Snapshot, restoring
 from ..speeding.answering import Answer
+from ..speeding.following import Setup, SpedUpRun
 from ..speeding.measuring import relative_distance
 from ..speeding.options import (
     DEFAULT_SPEED,

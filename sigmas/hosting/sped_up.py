@@ -8,7 +8,6 @@ from typing import Any
 
 from torch import Tensor
 
-from ..legacy.lessons import with_lessons
 from ..legacy.serving import Format3Job
 from ..speeding.job import Job, Result, nothing_learnt, ordinary
 from ..speeding.learnt import Learnt
@@ -20,7 +19,6 @@ from ..store.catalogue import stored_entry
 from ..store.choosing import Found, find, store
 from ..store.key import SPEED_UP
 from ..store.nearness import has_own_loras
-from ..store.paths import runs_folder
 from .image_plans import save_plan, save_rule
 from .policy import Choice, choose
 from .run import Run
@@ -112,10 +110,11 @@ def _learn(run: Run, job: Job) -> Result:
     found = Found(entry=own) if own else find(cache, setting)
     if found and _can_pool(found, run, job):
         learnt = found.entry.learnt + learnt
-    learnt = with_lessons(learnt, runs_folder(cache), setting)
     store(cache, setting, learnt, found)
     renders = "this render" if learnt.renders == 1 else f"{learnt.renders} renders"
-    return result, replace(outcome, notes=(f"Learnt from {renders}.", *outcome.notes))
+    return result, replace(
+        outcome, has_learnt=True, notes=(f"Learnt from {renders}.", *outcome.notes)
+    )
 
 
 def _can_pool(found: Found, run: Run, job: Job) -> bool:

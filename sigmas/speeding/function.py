@@ -30,12 +30,14 @@ def speed_up(
     *,
     speed: str = DEFAULT_SPEED,
     calls: int = 0,
+    max_error: float = 0.0,
     flow: bool = False,
 ) -> SpedUpSampler:
     """Returns a sampler that gives nearly the same latent as `sampler` in fewer model calls.
 
-    `speed` is "gentle", "balanced" or "fast", and `calls` overrules it unless it is 0. "off" gives
-    the ordinary render. `flow` says that x is (1 − σ)·image + σ·noise, and not image + σ·noise.
+    `speed` is "gentle", "balanced" or "fast", and "off" gives the ordinary render. `max_error`, a
+    share such as 0.05, overrules the speed, and `calls` overrules both. Each is off at 0.
+    `flow` says that x is (1 − σ)·image + σ·noise, and not image + σ·noise.
     Nothing is written to disk. After a run, `outcome` has its calls and its estimated error:
 
         sampler = speed_up(sample_dpmpp_2m)
@@ -44,20 +46,28 @@ def speed_up(
     """
     if not callable(sampler):
         raise ValueError(f"sampler must be a function such as sample_euler, not {sampler!r}.")
-    SpeedUpOptions(speed=speed, calls=calls)
-    return SpedUpSampler(sampler, speed, calls, flow)
+    SpeedUpOptions(speed=speed, calls=calls, max_error=max_error)
+    return SpedUpSampler(sampler, speed, calls, flow, max_error)
 
 
 class SpedUpSampler:
     """A sampler with k-diffusion's signature. `outcome` is None until it has run.
 
-    `speed` and `calls` may be set between runs. What a run with the speed "learn" teaches stays in
-    this object, and serves its later runs on the same sigmas.
+    `speed`, `calls` and `max_error` may be set between runs. What a run with the speed "learn"
+    teaches stays in this object, and serves its later runs on the same sigmas.
     """
 
-    def __init__(self, sampler: Callable[..., Tensor], speed: str, calls: int, flow: bool) -> None:
+    def __init__(
+        self,
+        sampler: Callable[..., Tensor],
+        speed: str,
+        calls: int,
+        flow: bool,
+        max_error: float = 0.0,
+    ) -> None:
         functools.update_wrapper(self, sampler, updated=())
         self.sampler, self.speed, self.calls, self.flow = sampler, speed, calls, flow
+        self.max_error = max_error
         self.outcome: Outcome | None = None
         self._learnt: dict[Hashable, Learnt] = {}
 
@@ -97,7 +107,7 @@ class SpedUpSampler:
         return result
 
     def _sample(self, sampling: Sampling, sigmas: Tensor) -> Result:
-        options = SpeedUpOptions(speed=self.speed, calls=self.calls)
+        options = SpeedUpOptions(speed=self.speed, calls=self.calls, max_error=self.max_error)
         if options.speed == OFF:
             return ordinary(sampling)
         levels = check_sigmas("sigmas", sigmas, flow=self.flow)

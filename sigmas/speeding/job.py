@@ -2,33 +2,29 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..checks import Floats, is_out_of_memory
+from ..checks import Floats
 from ..learning.probe import Latent, Spectrum, nothing_to_sample
-from ..learning.snapshot import RandomState, restoring
 from ..solvers.stand_in import StandIn
 from ..steps.windows import Window
-from .answering import Answerer, Network
-from .estimating import Estimator
+from .dry_runs import read_sampling
+from .following import Setup, SpedUpRun
 from .learnt import Learnt
 from .measuring import Witness
 from .options import SpeedUpOptions
 from .outcome import Outcome, Source
 from .plan import Plan
-from .planning import RULE, is_sound, make_plan
-from .reading import LinearSampler, UnreadableError, read_sampler, small_shape
+from .planning import is_sound, make_plan
+from .reading import LinearSampler, UnreadableError
 from .sampling import Sampling
-from .surrogate import octaves_of
-from .watching import Watcher
+from .tracking import CallTracker
 
 Result = tuple[Tensor, Outcome]
 
@@ -55,13 +51,17 @@ class Job:
     @cached_property
     def sampler(self) -> LinearSampler:
         """What the sampler does with the model's answers. It may raise `UnreadableError`."""
-        x = self.sampling.x
-        try:
-            return self._read(x.new_empty(small_shape(tuple(x.shape))))
-        except UnreadableError as error:
-            if not error.may_need_full_size:
-                raise
-        return self._read(x)
+        return read_sampling(self.sampling, self.sigmas, self.errors)
+
+    @cached_property
+    def setup(self) -> Setup:
+        return Setup(
+            sampler=self.sampler,
+            flow=self.flow,
+            latent=self.latent,
+            windows=self.windows,
+            check=self.check,
+        )
 
     def obstacle(self) -> str | None:
         """Says why this run cannot be followed, before it starts."""
@@ -75,82 +75,58 @@ class Job:
         return None
 
     def plan(self, options: SpeedUpOptions, learnt: Learnt | None = None) -> Plan:
-        return make_plan(self.sampler, self._octaves, self.flow, options, learnt)
+        return make_plan(self.sampler, self.setup.octaves, self.flow, options, learnt)
 
     def can_follow(self, plan: Plan) -> bool:
-        return is_sound(plan, self.sampler, self._octaves, self.flow)
+        return is_sound(plan, self.sampler, self.setup.octaves, self.flow)
 
     def follow(self, plan: Plan, options: SpeedUpOptions, source: Source) -> Result:
         """Makes the sped-up render."""
         if len(plan.real) == plan.calls:
             return ordinary(self.sampling, reason=options.why_every_call(plan.calls))
-        estimator = Estimator(plan, self.sampler, self.latent, self.sampling.x.device)
-        answerer, witness = Answerer(plan, estimator, self.windows), self._witness()
-        watcher = Watcher(self.sampler, [answerer, witness], self.check, answerer.answer)
+        run = SpedUpRun(self.setup, options, plan, source)
 
         def callback(step: dict[str, Any]) -> object:
             # Hosts offer the last step's prediction beside a result that still holds noise.
-            if not watcher.reason and watcher.calls >= plan.calls - _MOST_CALLS_IN_A_STEP:
-                step = step | {"denoised": answerer.without_payback(step["denoised"])}
+            if not run.tracker.reason and run.tracker.calls >= plan.calls - _MOST_CALLS_IN_A_STEP:
+                step = step | {"denoised": run.answerer.without_payback(step["denoised"])}
             return theirs and theirs(step)
 
         theirs = self.sampling.callback
         is_cleaned = theirs is not None and self.sampler.ends_in_noise
-        result = watcher.run(replace(self.sampling, callback=callback if is_cleaned else theirs))
-        if len(watcher.real) == watcher.calls and not answerer.has_forecast:
-            reason = watcher.reason or "its prompts change from call to call"
-            return result, Outcome.ordinary(watcher.calls, reason=reason)
-        stopped = f"Speed Up stopped on the way and has no estimate, because {watcher.reason}."
-        if not watcher.reason:
-            witness.remember(result, len(watcher.real))
-        is_raised = 0 < options.calls < len(plan.real)
-        return result, Outcome(
-            ordinary_calls=watcher.calls,
-            real=tuple(watcher.real),
-            error=None if watcher.reason else estimator.error(result),
-            source=source,
-            rule=RULE,
-            notes=(f"calls is {options.calls}, and it needs {len(plan.real)}.",) * is_raised,
-            warnings=(stopped,) * bool(watcher.reason),
-        )
+        sampling = replace(self.sampling, callback=callback if is_cleaned else theirs)
+        result = _drive(sampling, run.tracker)
+        return result, run.finish(result)
 
     def learn(self) -> tuple[Tensor, Outcome, Learnt | None]:
         """Makes the ordinary render, and returns what it taught."""
         recorder, witness = _Recorder(self.latent, self.sampler.adds_noise), self._witness()
-        watcher = Watcher(self.sampler, [recorder, witness], self.check)
-        result = watcher.run(self.sampling)
+        tracker = CallTracker(self.sampler, self.latent.shape, [recorder, witness], self.check)
+        tracker.finish(result := _drive(self.sampling, tracker))
         spectra = np.array(recorder.predictions + recorder.states)
-        reason = watcher.reason or (None if np.isfinite(spectra).all() else _NOT_FINITE)
+        reason = tracker.reason or (None if np.isfinite(spectra).all() else _NOT_FINITE)
         if reason:
-            return result, nothing_learnt(watcher.calls, reason), None
-        outcome = Outcome.ordinary(watcher.calls, notes=witness.compared_with_sped_up(result))
-        return result, outcome, Learnt.of(watcher.calls, spectra, self.latent)
-
-    @cached_property
-    def _octaves(self) -> int:
-        return octaves_of(max(self.latent.parts or [self.latent.shape[1:]], key=math.prod))
+            return result, nothing_learnt(tracker.calls, reason), None
+        outcome = Outcome.ordinary(tracker.calls, notes=witness.compared_with_sped_up(result))
+        return result, outcome, Learnt.of(tracker.calls, spectra, self.latent)
 
     def _witness(self) -> Witness:
         return Witness((self.sampler, self.latent.shape, tuple(self.windows)))
 
-    def _read(self, like: Tensor) -> LinearSampler:
-        def bypassed(prompts: Sequence[Hashable | None], network: Network) -> NoReturn:
-            raise UnreadableError("this sampler calls the network by a way of its own")
 
-        def dry_run(model: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
-            with restoring(snapshot, generators := RandomState(x.device)):
-                generators.seed(0)
-                return self.sampling.dry_sampler(model, x)
+def _drive(sampling: Sampling, tracker: CallTracker) -> Tensor:
+    """Runs a sampler that owns its loop, and tells the tracker of each call."""
 
-        try:
-            with self.sampling.intercept(bypassed), torch.no_grad():
-                snapshot = self.sampling.snapshot()
-                return read_sampler(dry_run, like, self.sigmas.max(), self.sigmas[-1])
-        except Exception as error:
-            if isinstance(error, (UnreadableError, *self.errors)) or is_out_of_memory(error):
-                raise
-            cause = f"this sampler needs more of the model than its predictions ({error!r:.100})"
-            raise UnreadableError(cause, may_need_full_size=True) from error
+    def begin(x: Any = None, sigma: Any = 0, *_: Any, **__: Any) -> None:
+        tracker.begin_call(x, sigma)
+
+    def model(*arguments: Any, **named: Any) -> Tensor:
+        begin(*arguments, **named)
+        tracker.end_call(guided := sampling.model(*arguments, **named))
+        return guided
+
+    with sampling.intercept(tracker.request):
+        return sampling.sampler(StandIn(sampling.model, model), sampling.x, sampling.callback)
 
 
 _NOT_FINITE = "the model returned NaN or infinity"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..checks import check_choice, check_integer
+from ..checks import check_choice, check_integer, check_number
 
 OFF, LEARN = "off", "learn"
 DEFAULT_SPEED = "balanced"
@@ -18,17 +18,27 @@ FEWEST_CALLS = 2
 
 @dataclass(frozen=True, kw_only=True)
 class SpeedUpOptions:
-    """`calls`, unless it is 0, overrules a `speed` of gentle, balanced or fast."""
+    """`max_error` overrules a `speed` of gentle, balanced or fast, and `calls` overrules both.
+
+    Each of the two is off at 0.
+    """
 
     speed: str = DEFAULT_SPEED
     calls: int = 0
+    max_error: float = 0.0
 
     def __post_init__(self) -> None:
         check_choice("speed", self.speed, SPEEDS)
         check_integer("calls", self.calls, 0, 10_000)
+        check_number("max_error", self.max_error, 0, 1)
+
+    @property
+    def limit(self) -> float | None:
+        """The user's own limit on the error, if one acts."""
+        return float(self.max_error) if self.max_error and not self.calls else None
 
     def __str__(self) -> str:
-        return str(self.calls or self.speed)
+        return str(self.calls or self.limit or self.speed)
 
     def most_calls(self, ordinary_calls: int) -> int:
         """Returns the most real calls that a plan may make, of the sampler's own."""

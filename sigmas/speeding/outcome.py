@@ -25,6 +25,8 @@ class Outcome:
     ordinary_calls: int
     real: tuple[int, ...]
     error: float | None = None
+    max_error: float | None = None
+    has_learnt: bool = False
     source: Source | None = None
     rule: int | None = None
     reason: str = ""
@@ -39,6 +41,11 @@ class Outcome:
     @property
     def calls(self) -> int:
         return len(self.real)
+
+    @property
+    def is_over_limit(self) -> bool:
+        """Whether `max_error` was missed by the estimate, or there is no estimate to hold to it."""
+        return self.max_error is not None and (self.error is None or self.error > self.max_error)
 
     @property
     def is_warning(self) -> bool:
@@ -66,6 +73,9 @@ class Outcome:
             "ordinary_calls": self.ordinary_calls,
             "real_calls": list(self.real),
             "error": None if self.error is None else float(f"{self.error:.3g}"),
+            "max_error": self.max_error,
+            "is_over_limit": self.is_over_limit,
+            "has_learnt": self.has_learnt,
             "source": self.source,
             "rule": self.rule,
             "is_warning": self.is_warning,
@@ -73,7 +83,10 @@ class Outcome:
 
     @property
     def _all_warnings(self) -> tuple[str, ...]:
-        if self.error is None or self.error < DETAILS_DIFFER:
+        if self.is_over_limit:
+            verb = "may have been" if self.error is None else "was"
+            return f"max_error {self.max_error:g} {verb} missed.", *self.warnings
+        if self.max_error or self.error is None or self.error < DETAILS_DIFFER:
             return self.warnings
         if self.error < IMAGE_DIFFERS:
             return "Details will differ from the ordinary image.", *self.warnings

@@ -22,7 +22,9 @@ from .setting import Setting
 MAX_TOTAL_BYTES = 256 << 20
 _MAX_FILE_BYTES = 16 << 20
 # The kinds of record in this folder. Only legacy/ reads lessons, and they are pruned here.
-_PATH, FAILURE, LESSON = "path", "failure", "lesson"
+_PATH, FAILURE = "path", "failure"
+# Format 3 left these. Nothing reads them, and they are pruned with the paths.
+_LESSON = "lesson"
 _MOST_RUNS = 16
 
 
@@ -76,7 +78,7 @@ def runs_folder(cache: Cache) -> Cache:
 
 
 def _files(cache: Cache) -> list[Path]:
-    return [file for kind in (_PATH, LESSON) for file in runs_folder(cache).files(kind)]
+    return [file for kind in (_PATH, _LESSON) for file in runs_folder(cache).files(kind)]
 
 
 def _prune(cache: Cache) -> None:

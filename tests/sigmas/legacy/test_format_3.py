@@ -9,9 +9,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from optimized_sigmas.sigmas import Cache
 from optimized_sigmas.sigmas.store.carried import record_from_text, record_to_text
-from optimized_sigmas.sigmas.store.catalogue import list_stored
 from support.hosts import Host
 
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "format_3"
@@ -38,21 +36,6 @@ def test_the_folder_serves_with_no_new_call(cache_folder, name):
 def test_an_images_plan_serves_with_an_empty_folder(cache_folder, name):
     plan = json.loads((FIXTURES / "plans.json").read_text())[name]
     assert_same_image(Host(cache_folder, brought=(plan,)), name)
-
-
-def test_a_render_that_was_only_watched_counts_once_and_as_todays_own_record_of_it(
-    cache_folder, tmp_path
-):
-    shutil.copytree(FIXTURES / "cache", cache_folder)
-    host = Host(cache_folder, steps=8, run_options={"sampler": "euler"})
-    host.sped_up(2, speed="learn"), host.sped_up(3, speed="learn")
-    assert host.told[-1].endswith("Learnt from 3 renders.")
-    fresh = host.but(folder=tmp_path / "fresh")
-    for seed in (1, 2, 3):
-        fresh.sped_up(seed, speed="learn")
-    pooled, own = (list_stored(Cache(each.folder))[-1].learnt for each in (host, fresh))
-    assert pooled.seen == own.seen
-    np.testing.assert_allclose(*(each.statistics(False).grams for each in (pooled, own)), atol=1e-5)
 
 
 @pytest.mark.parametrize(

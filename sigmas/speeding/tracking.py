@@ -8,10 +8,8 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from ..solvers.stand_in import StandIn
 from .answering import Answer, Network
 from .reading import LinearSampler
-from .sampling import Sampling
 
 _OTHER_CALLS = "this sampler made other calls than in its dry run"
 _LOOPS = "this graph asks the network for one prompt several times in a call"
@@ -27,7 +25,7 @@ class Observer(Protocol):
         """Sees what the sampler gets, after guidance and masks."""
 
 
-class Watcher:
+class CallTracker:
     """Tells `observers` of each call, and sends the network's requests to `answer`.
 
     After the run, `calls` is their number, and `real` lists those that reached the network. If
@@ -37,6 +35,7 @@ class Watcher:
     def __init__(
         self,
         sampler: LinearSampler,
+        shape: tuple[int, ...],
         observers: Sequence[Observer],
         check: Callable[[], str | None],
         answer: Answer = lambda _, network: network(),
@@ -49,23 +48,13 @@ class Watcher:
         self._is_listening = False
         # Which of this call's requests have reached the network.
         self._passed: set[int] = set()
-        self._shape: tuple[int, ...] = ()
+        self._shape = shape
 
-    def run(self, sampling: Sampling) -> Tensor:
-        def model(*arguments: Any, **named: Any) -> Tensor:
-            self._begin_call(*arguments, **named)
-            guided = sampling.model(*arguments, **named)
-            self._end_call(guided)
-            return guided
-
-        self._shape = sampling.x.shape
-        with sampling.intercept(self._request):
-            result = sampling.sampler(StandIn(sampling.model, model), sampling.x, sampling.callback)
+    def finish(self, result: Tensor) -> None:
         if self.calls != self.sampler.calls or not self._is_latent(result):
             self._stop(_OTHER_CALLS)
-        return result
 
-    def _begin_call(self, x: Any = None, sigma: Any = 0, *_: Any, **__: Any) -> None:
+    def begin_call(self, x: Any, sigma: Any) -> None:
         self._requests, self._is_listening, self._passed = [], True, set()
         level = float(sigma.reshape(-1)[0] if isinstance(sigma, Tensor) else sigma)
         expected = self.sampler.sigmas[self.calls] if self.calls < self.sampler.calls else math.nan
@@ -74,7 +63,7 @@ class Watcher:
         for observer in () if self.reason else self.observers:
             observer.begin_call(x, level)
 
-    def _end_call(self, guided: Tensor) -> None:
+    def end_call(self, guided: Tensor) -> None:
         self._is_listening = False
         if not self._requests:
             self._stop(_UNASKED)
@@ -88,7 +77,7 @@ class Watcher:
         for observer in () if self.reason else self.observers:
             observer.end_call(guided)
 
-    def _request(
+    def request(
         self, prompts: Sequence[Hashable | None], network: Network
     ) -> Sequence[Tensor | None]:
         if not self._is_listening:
