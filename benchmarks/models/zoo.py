@@ -39,7 +39,7 @@ class Recipe:
     """`eps` is on SD1.5's noise schedule, and `v` on that one rescaled to zero terminal SNR."""
 
     name: str
-    data: Literal["cifar", "fashion", "scenes", "clips"]
+    data: Literal["cifar", "fashion", "scenes", "clips", "polygons", "cartoons"]
     prediction: Literal["eps", "v", "flow"]
     widths: tuple[int, ...]
     updates: int
@@ -96,12 +96,13 @@ SCENES = Recipe("scenes-transformer", "scenes", "flow", (128,) * 5, 3000, latent
 GUIDANCE_DISTILLED = _FLOW.student("flow-guidance-distilled", 500, paths=512, guidance=3.0)
 STEP_DISTILLED = GUIDANCE_DISTILLED.student("flow-8-steps", 600, paths=768, steps=8)
 VIDEO = Recipe("video-flow", "clips", "flow", (128,) * 5, 1800, latent=True, shift=5.0)
+CARTOONS = Recipe("cartoons-eps", "cartoons", "eps", (48, 64, 64), 6000)
 PUBLISHED = Recipe(checkpoint.NAME, "cifar", "eps", (), 0)
 REPORTED = (
     Recipe("cifar-eps", "cifar", "eps", (48, 80, 96), 11000),
     _FLOW,
     Recipe("fashion-v", "fashion", "v", (32, 64, 96), 9000),
-    *(SCENES, GUIDANCE_DISTILLED, STEP_DISTILLED, VIDEO, PUBLISHED),
+    *(SCENES, GUIDANCE_DISTILLED, STEP_DISTILLED, VIDEO, CARTOONS, PUBLISHED),
 )
 TUNING = (
     Recipe("tuning-eps", "cifar", "eps", (32, 48, 64), 6000, latent=True),
@@ -109,7 +110,8 @@ TUNING = (
     Recipe("tuning-v", "cifar", "v", (32, 48, 64), 6000),
 )
 TUNING_DISTILLED = _TUNING_FLOW.student("tuning-flow-8-steps", 450, paths=640, steps=8)
-RECIPES = {recipe.name: recipe for recipe in (*REPORTED, *TUNING, TUNING_DISTILLED)}
+TUNING_SHARP = Recipe("tuning-sharp", "polygons", "flow", (48, 64, 64), 6000, shift=3.0)
+RECIPES = {each.name: each for each in (*REPORTED, *TUNING, TUNING_DISTILLED, TUNING_SHARP)}
 
 
 def _restore(network: Network, name: str) -> Network:
