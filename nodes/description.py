@@ -60,7 +60,7 @@ def describe_run(
     is_compiled = runs_compiled(patcher, network)
     mask_moves = "denoise_mask_function" in model_options and mask is not None
     run = Run(
-        host=_host(extra_args.get("seed"), node),
+        host=_host(extra_args, node),
         identify=lambda: identity_of(guider, network),
         schedule=host.noise_schedule(host.sampling_in_run(model)),
         sigmas=sigmas.clone(),
@@ -84,7 +84,7 @@ def _is_soft(mask: Any) -> bool:
     return bool(((mask > 0) & (mask < 1)).any())
 
 
-def _host(seed: int | None, node: str | None) -> Host:
+def _host(extra_args: dict[str, Any], node: str | None) -> Host:
     bar = functools.cache(comfy.utils.ProgressBar)
 
     def progress(done: int, total: int, line: str) -> None:
@@ -93,12 +93,12 @@ def _host(seed: int | None, node: str | None) -> Host:
         status.show(line)
 
     return Host(
-        cache=host.cache(),
+        cache=host.cache(extra_args.get("model_options")),
         tell=functools.partial(status.tell, node=node),
         report=functools.partial(status.report, node=node),
         progress=progress,
         errors=(comfy.model_management.InterruptProcessingException,),
-        image_plans=image_plans_of(seed),
+        image_plans=image_plans_of(extra_args.get("seed")),
     )
 
 

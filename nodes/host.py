@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import itertools
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ import torch
 
 from ..sigmas import Cache, NoiseSchedule
 from ..sigmas.hosting import Snapshot
+
+SCRATCH_CACHE = "optimized_sigmas_scratch_cache"
 
 
 def is_flow(model_sampling: Any) -> bool:
@@ -38,7 +41,10 @@ def sampling_in_run(model: Any) -> Any:
     return sampling_of(model.inner_model.model_patcher)
 
 
-def cache() -> Cache:
+def cache(model_options: Mapping[str, Any] | None = None) -> Cache:
+    """Returns the user's cache, unless a run's options name a scratch one, as `measure`'s may."""
+    if number := (model_options or {}).get(SCRATCH_CACHE):
+        return Cache(Path(folder_paths.get_temp_directory()) / f"optimized_sigmas_{number:d}")
     if hasattr(folder_paths, "get_system_user_directory"):
         return Cache.locate(folder_paths.get_system_user_directory("optimized_sigmas"))
     return Cache.locate(Path(folder_paths.get_user_directory()) / "optimized_sigmas")

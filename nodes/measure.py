@@ -95,6 +95,9 @@ class MeasureRun(_Helper):
                 "other_sampler": inputs.text("", "A sampler's name, to replace the workflow's."),
                 "other_scheduler": inputs.text("", "A scheduler's name, or reference."),
                 "other_steps": inputs.integer(1, 1, 10000, "The other scheduler's steps."),
+                "scratch_cache": inputs.integer(
+                    0, 0, 2**32, "Unless 0, the number of a temporary cache to use instead."
+                ),
             },
         }
 
@@ -115,8 +118,10 @@ class MeasureRun(_Helper):
         other_sampler: str = "",
         other_scheduler: str = "",
         other_steps: int = 1,
+        scratch_cache: int = 0,
     ) -> dict[str, Any]:
-        noise = copy.copy(noise)
+        noise, guider = copy.copy(noise), copy.copy(guider)
+        guider.model_options = guider.model_options | {host.SCRATCH_CACHE: scratch_cache}
         noise.seed = (noise.seed + seed_offset) % 2**64
         if add_noise in (False, "disable"):
             noise = SeededNoise(noise.seed, added=False)
@@ -125,12 +130,16 @@ class MeasureRun(_Helper):
         if other_scheduler and len(sigmas) > 1:
             sigmas = _other_sigmas(guider, sigmas, other_sampler, other_scheduler, other_steps)
         sampled = metered_run(noise, guider, sampler, sigmas, latent_image)
-        reading = sampled.reading
+        reading, model = sampled.reading, guider.model_patcher.model
         facts = {
             "sampler": sampler_name(sampler),
             "sigmas": sigmas.tolist(),
             "seed": noise.seed,
             "flow": host.is_flow(host.sampling_of(guider.model_patcher)),
+            "family": type(getattr(model, "model_config", model)).__name__,
+            "parameters": sum(each.numel() for each in model.parameters()),
+            "shape": list(sampled.output["samples"].shape),
+            "calls": reading.calls,
             "passes": reading.passes,
             "seconds": reading.seconds,
             "calibration_passes": reading.calibration_passes,

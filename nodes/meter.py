@@ -88,13 +88,13 @@ class _Meter:
         # Timed from the first call, so that loading the model counts against no one.
         self.started = self.started or time.perf_counter()
         self.first_call = self.first_call or self.started
-        # The prompts of one model call may run apart, but share its tensor of sigmas.
-        self.reading.calls += options.get("sigmas") is not self.sigmas
-        self.sigmas = options.get("sigmas")
         marks: set[str] = set()
         output = executor(x, *others, _with_marks(options, marks), **kwargs)
         if marks != {"asked"}:
             self.reading.passes += len(x) / self.batch
+            # The prompts of one model call may run apart, but share its tensor of sigmas.
+            self.reading.calls += options.get("sigmas") is not self.sigmas
+            self.sigmas = options.get("sigmas")
         return output
 
     def hear(self, calibration: Calibration | None) -> None:
