@@ -28,7 +28,7 @@ def sampling_of(
         return function(model, x, sigmas, **named | {"callback": callback})
 
     def dry_sampler(answer: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
-        levels, arguments = sigmas.clone(), dry_options(named, x)
+        levels, arguments = sigmas.to(x.device, copy=True), dry_options(named, x)
         bare = {"transformer_options": {"sample_sigmas": levels}, _HANDLER: options.get(_HANDLER)}
         arguments["extra_args"] |= {"model_options": bare, "denoise_mask": None}
         return function(_dry_model(model, answer), x, levels, **arguments)

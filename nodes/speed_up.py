@@ -113,7 +113,7 @@ def _why_not(sampler: Any) -> str | None:
     if not hasattr(sampler, "sampler_function"):
         return "this sampler is not built as ComfyUI's are"
     if any(
-        getattr(each.sampler_function, "__module__", "").startswith(_CALIBRATION)
+        str(getattr(each.sampler_function, "__module__", "")).startswith(_CALIBRATION)
         for each in _nested(sampler)
     ):
         return "the calibrated sampler acts instead"

@@ -153,6 +153,8 @@ def nothing_to_sample(sigmas: Floats, latent: Latent) -> str | None:
     """Says why a run would leave its latent as it is, in words that follow "because"."""
     if len(sigmas) < 2 or sigmas[0] <= sigmas[-1]:
         return "the sigmas do not fall"
+    if 0 in latent.shape:
+        return "the latent is empty"
     if latent.mask is not None and not latent.mask.any():
         return "the mask covers the whole latent"
     return None

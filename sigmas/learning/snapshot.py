@@ -15,10 +15,10 @@ from typing import Any
 
 import torch
 
-_DEPTH = 16
-_SCALARS = (bool, int, float, str, type(None))
+DEPTH = 16
+SCALARS = (bool, int, float, str, type(None))
 # Weights move between devices during a call, and hooks are their owner's to remove.
-_MODULE_FIELDS = {*vars(torch.nn.Module())}
+MODULE_FIELDS = {*vars(torch.nn.Module())}
 
 
 class RandomState:
@@ -67,17 +67,27 @@ class Snapshot:
         self._seen: dict[int, object] = {}
         self._undo: list[Callable[[], object]] = []
         level = list(roots)
-        for _ in range(_DEPTH):
+        for _ in range(DEPTH):
             level = [inner for value in level if self._is_new(value) for inner in self._note(value)]
 
     def restore(self) -> None:
         for undo in self._undo:
             undo()
 
+    def reached(self) -> list[object]:
+        """Returns the objects that were noted, and the globals of the modules that define them."""
+        found = list(self._seen.values())
+        kinds = {type(each) for each in found if not is_machinery(each)}
+        spaces = [getattr(sys.modules.get(kind.__module__), "__dict__", {}) for kind in kinds]
+        spaces += [each.__globals__ for each in found if type(each) is FunctionType]
+        for space in {id(each): each for each in spaces}.values():
+            found += space.values()
+        return found
+
     def _is_new(self, value: object) -> bool:
         if isinstance(value, torch.Tensor):
             self.tensors[id(value)] = value
-        if isinstance(value, (*_SCALARS, torch.Tensor, ModuleType)) or id(value) in self._seen:
+        if isinstance(value, (*SCALARS, torch.Tensor, ModuleType)) or id(value) in self._seen:
             return False
         self._seen[id(value)] = value
         return not self._stops(value)
@@ -107,8 +117,8 @@ class Snapshot:
             self._undo += [_setter(value, *item) for item in held if not item[0].startswith("_")]
             return ()
         if isinstance(value, torch.nn.Module):
-            return *self._note_entries(vars(value), _MODULE_FIELDS), *value.children()
-        return [vars(value)] if hasattr(value, "__dict__") and not _is_machinery(value) else ()
+            return *self._note_entries(vars(value), MODULE_FIELDS), *value.children()
+        return [vars(value)] if hasattr(value, "__dict__") and not is_machinery(value) else ()
 
     def _note_entries(self, held: dict[Any, Any], left: Iterable[str] = ()) -> list[object]:
         noted = dict(held)
@@ -141,7 +151,7 @@ def _classes_named_by(function: FunctionType) -> list[type]:
     return [one for one in named if isinstance(one, type) and one.__module__ == function.__module__]
 
 
-def _is_machinery(value: object) -> bool:
+def is_machinery(value: object) -> bool:
     """Whether it is a lock, logger, queue or progress bar, which other threads may be using."""
     package = str(type(value).__module__).partition(".")[0]
     shared = package in sys.stdlib_module_names or package in ("torch", "tqdm")

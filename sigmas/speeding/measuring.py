@@ -40,7 +40,7 @@ class Witness:
 
     def compared_with_sped_up(self, result: Tensor) -> tuple[str, ...]:
         """Returns a sentence on the latest sped-up run that began as this ordinary one did."""
-        for other, sped_up, calls in reversed(_sped_up):
+        for other, sped_up, calls in reversed(list(_sped_up)):  # other threads may append
             pairs = zip(other._opening, self._opening, strict=False)
             is_alike = (relative_distance([theirs], [ours]) < 1e-4 for theirs, ours in pairs)
             if other.setting == self.setting and all(is_alike):

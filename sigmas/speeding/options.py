@@ -29,8 +29,9 @@ class SpeedUpOptions:
 
     def __post_init__(self) -> None:
         check_choice("speed", self.speed, SPEEDS)
-        check_integer("calls", self.calls, 0, 10_000)
-        check_number("max_error", self.max_error, 0, 1)
+        # NumPy's numbers become plain ones, which can be stored as JSON.
+        object.__setattr__(self, "calls", check_integer("calls", self.calls, 0, 10_000))
+        object.__setattr__(self, "max_error", check_number("max_error", self.max_error, 0, 1))
 
     @property
     def limit(self) -> float | None:

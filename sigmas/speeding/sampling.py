@@ -25,8 +25,11 @@ class Sampling:
 
     `dry_sampler(model, x)` runs the same sampler on a latent of any size and on a model that takes
     x and sigma alone. It shows nothing, uses none of the user's guidance patches, and draws the
-    same noise for any seed. torch's own generators are seeded for it. `snapshot` notes all that
-    such a run may change, which is put back afterwards.
+    same noise for any seed. x may be on the CPU, wherever the real latent is.
+
+    `snapshot` notes all that the sampler can reach. In a host that makes one render at a time,
+    that is put back after each dry run, and so are torch's global generators. Where Speed Up
+    `shares_process` with other threads, nothing is put back, and `dry_sampler` works on copies.
 
     An `obstacle` says why the run must stay as it is, in words that follow "because". `on_skip` is
     for the runner of format 3, which leaves out whole model calls that a host may be counting.
@@ -39,6 +42,7 @@ class Sampling:
     intercept: Callable[[Answer], AbstractContextManager[object]]
     dry_sampler: DryRun
     snapshot: Callable[[], Snapshot] = lambda: Snapshot((), lambda _: True)
+    shares_process: bool = False
     obstacle: str | None = None
     on_skip: Callable[[], object] = lambda: None
 
@@ -48,6 +52,8 @@ def dry_options(named: Mapping[str, Any], x: Tensor) -> dict[str, Any]:
     extra_args = dict(named.get("extra_args") or {})
     if "seed" in extra_args:
         extra_args["seed"] = 0
+    if x.is_cpu:
+        named = {name: v.cpu() if isinstance(v, Tensor) else v for name, v in named.items()}
     # Some samplers take it for granted that there is a callback.
     dry = {**named, "extra_args": extra_args, "callback": lambda _: None, "disable": True}
     if dry.get("noise_sampler") is not None:

@@ -28,6 +28,11 @@ def to_record(learnt: Storable) -> Record:
         return learnt_record(learnt)
     if isinstance(learnt, Format3SpeedUp):
         return format_3_record(learnt)
+    if not isinstance(learnt, Calibration):
+        raise ValueError(
+            f"calibration is a {type(learnt).__name__}, and only what `calibrate` returns can be "
+            "saved. A sped-up sampler needs no file: call `speed_up` again where you use it."
+        )
     return in_oldest_format(calibration_record(learnt))
 
 
