@@ -33,8 +33,9 @@ _ABANDONED_AFTER_SECONDS = 3600
 
 Value = TypeVar("Value")
 log = logging.getLogger(__name__)
-# What the disk refused, so that it is not worked out again while the process lives.
-_unsaved: dict[Path, Record] = {}
+# What the disk refused, so that it is not worked out again while the process lives, and whether
+# it is to replace a file.
+_unsaved: dict[Path, tuple[Record, bool]] = {}
 # For each listing, what was made of each file, with the marks by which a change to it would show.
 _listings: dict[Hashable, dict[str, tuple[Hashable, Path, Any]]] = {}
 
@@ -74,6 +75,9 @@ class Cache:
     ) -> tuple[Path, Value] | None:
         """Works as `read` does, and also returns the result's file."""
         paths = self._paths(kind, key)
+        # The disk may have room by now.
+        if (unsaved := _unsaved.get(paths[0])) and self._store(*unsaved) and unsaved[1]:
+            return paths[0], parse(unsaved[0])
         for path in paths:
             try:
                 record = read_record(path, self.most_bytes)
@@ -84,11 +88,7 @@ class Cache:
                 continue
             except (ValueError, KeyError) as error:
                 _set_aside(path, error)
-        unsaved = _unsaved.pop(paths[0], None)
-        if unsaved is None:
-            return None
-        self._store(unsaved)  # the disk may have room by now
-        return paths[0], parse(unsaved)
+        return (paths[0], parse(unsaved[0])) if unsaved else None
 
     def write(self, record: Record, *, replace: bool = False, quiet: bool = False) -> bool:
         """Returns whether the disk took it. An earlier record stays, unless `replace` is set."""
@@ -132,8 +132,11 @@ class Cache:
                     known = marks, path, value
                 listing[file.name] = known
         _listings[self, kind, parse] = listing
-        found = {path: parse(path, record) for path, record in self._in_memory(kind).items()}
-        return found | {path: value for _, path, value in listing.values() if value is not None}
+        found = {path: value for _, path, value in listing.values() if value is not None}
+        for path, (record, replaces) in self._in_memory(kind).items():
+            if replaces or path not in found:
+                found[path] = parse(path, record)
+        return found
 
     def clear_abandoned(self) -> None:
         """Deletes the partial files of processes that were killed while they wrote."""
@@ -150,29 +153,45 @@ class Cache:
         return len(paths)
 
     def remove(self, path: Path) -> None:
-        if _unsaved.pop(path, None) is None:
+        unsaved = _unsaved.get(path)
+        if unsaved is None or self._has(path, unsaved[0]):
             path.unlink(missing_ok=True)
+        _unsaved.pop(path, None)
 
     def _store(self, record: Record, replace: bool = False) -> str | None:
         """Returns why the record had to stay in memory, if it had to."""
         self.clear_abandoned()
         paths = self._paths(record.kind, record.key)
+        refusal: str | None = None
         for path in paths:
             try:
-                write_record(record, path)
-                return None
-            except FileExistsError as error:
-                refusal = str(error)
-                with suppress(OSError, ValueError):
-                    if _is_for(read_record(path, self.most_bytes), record.kind, record.key):
-                        if replace:
-                            write_record(record, path, replace=True)
-                        return None
+                refusal = self._put(record, path, replace)
             except OSError as error:
                 refusal = str(error)
                 break
-        _unsaved[paths[0]] = record
+            if refusal is None:
+                _unsaved.pop(paths[0], None)
+                return None
+        if replace or paths[0] not in _unsaved:
+            _unsaved[paths[0]] = record, replace
         return refusal
+
+    def _put(self, record: Record, path: Path, replace: bool) -> str | None:
+        """Says why this name cannot be used, if something else has it."""
+        try:
+            write_record(record, path)
+        except FileExistsError as error:
+            if not self._has(path, record):
+                return str(error)
+            if replace:
+                write_record(record, path, replace=True)
+        return None
+
+    def _has(self, path: Path, record: Record) -> bool:
+        """Whether the file holds a record for the same key."""
+        with suppress(OSError, ValueError):
+            return _is_for(read_record(path, self.most_bytes), record.kind, record.key)
+        return False
 
     def _paths(self, kind: str, key: Mapping[str, Any]) -> list[Path]:
         return [self.folder / f"{file_stem(kind, key)}{slot}.safetensors" for slot in _SLOTS]
@@ -182,10 +201,10 @@ class Cache:
             return sorted((f for f in files if names.fullmatch(f.name)), key=lambda f: f.name)
         return []
 
-    def _in_memory(self, kind: str) -> dict[Path, Record]:
+    def _in_memory(self, kind: str) -> dict[Path, tuple[Record, bool]]:
         held = list(_unsaved.items())
         return {
-            path: each for path, each in held if (path.parent, each.kind) == (self.folder, kind)
+            path: each for path, each in held if (path.parent, each[0].kind) == (self.folder, kind)
         }
 
 

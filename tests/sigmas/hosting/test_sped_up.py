@@ -63,6 +63,30 @@ def test_a_half_precision_latent_stays_one(host, dtype):
     assert distance(image, ordinary) < 0.05
 
 
+@pytest.mark.parametrize("refusing", ["fsync", "replace"])
+def test_learning_again_on_a_full_disk_is_kept_and_saved_once_there_is_room(
+    host, monkeypatch, caplog, refusing
+):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    roomy = host.but(folder=host.folder.with_name("roomy"))
+    for seed in (1, 2, 3):
+        roomy.sped_up(seed, speed="learn")
+    expected = roomy.sped_up(4)
+    host.sped_up(1, speed="learn")
+    (file,) = host.folder.glob("*.safetensors")
+    with monkeypatch.context() as patch:
+        patch.setattr(os, refusing, full)
+        host.sped_up(2, speed="learn"), host.sped_up(3, speed="learn")
+        assert "Learnt from 3 renders" in host.told[-1] and "No space left" in caplog.text
+        assert [each.learnt.renders for each in stored(host)] == [3]
+        assert read_learnt(file).renders == 1
+        assert torch.equal(host.sped_up(4), expected)
+    assert torch.equal(host.sped_up(4), expected)
+    assert [read_learnt(each).renders for each in host.folder.glob("*.safetensors")] == [3]
+
+
 def jumpy(host, denoised):
     sigma = host.runs[-1][1][-1]
     generator = torch.Generator().manual_seed(round(sigma * 1e4) + host.seed)
