@@ -151,6 +151,14 @@ def test_a_sped_up_image_of_format_3_comes_back(new_webui, cache_folder, name, s
     assert torch.allclose(webui.generate(**SPED_UP | job(webui)), image, atol=1e-4)
 
 
+@pytest.mark.parametrize("name", json.loads((FIXTURES / "images_of_format_4.json").read_text()))
+def test_a_sped_up_image_of_format_4_comes_back(new_webui, name):
+    host, job = FORMAT_3_JOBS[name.removesuffix(", learnt")]
+    webui, (infotext, image) = new_webui(host), recorded(name, "images_of_format_4.json")
+    webui.paste(infotext)
+    assert torch.allclose(webui.generate(**SPED_UP | job(webui)), image, atol=1e-4)
+
+
 def test_an_image_that_format_3_was_still_learning_from_comes_back_until_it_is_edited(neo):
     infotext, image = recorded("still learning", "images_of_format_3.json")
     neo.paste(infotext)
