@@ -21,12 +21,12 @@ def start() -> list[type]:
         return []
 
     from . import calibrations_tab, dropdowns, image_plans, infotext, script, settings
-    from .speed_up import section
+    from .speed_up import plot, section
 
     settings.register()
     dropdowns.register()
     script_callbacks.on_cfg_denoiser(infotext.describe_pass)
     script_callbacks.on_infotext_pasted(image_plans.mark_prompts)
     script_callbacks.on_ui_tabs(calibrations_tab.tabs)
-    script_callbacks.on_before_ui(section.add_axes)
+    script_callbacks.on_before_ui(plot.extend)
     return [script.JobHooks, section.SpeedUpSection]

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from torch import Tensor
 
 from ..sigmas import NoiseSchedule
+
+SENDER = "Optimized Sigmas"
 
 
 def sigma_table(inner_model: Any) -> Tensor:
@@ -47,9 +50,19 @@ def replaced(owner: object, name: str, value: object) -> Iterator[None]:
         own.update(before)
 
 
+def wrap_once(module: object, name: str, wrapper: Callable[..., object]) -> None:
+    """Sends a function's calls to `wrapper(function, ...)`. Reload UI keeps the host's modules."""
+    usual = getattr(module, name, None)
+    # `functools.wraps` hands the mark on, also to another extension's wrapper round ours.
+    if usual is not None and not hasattr(usual, "optimized_sigmas_wrapper"):
+        wrapped = functools.wraps(usual)(functools.partial(wrapper, usual))
+        vars(wrapped)["optimized_sigmas_wrapper"] = wrapper
+        setattr(module, name, wrapped)
+
+
 def log(message: str) -> None:
     # The WebUIs show no log record below a warning, and report their own work with print.
-    print(f"\nOptimized Sigmas: {message}", flush=True)
+    print(f"\n{SENDER}: {message}", flush=True)
 
 
 def users_job(p: Any) -> Any:
@@ -62,9 +75,16 @@ def users_job(p: Any) -> Any:
     return p
 
 
+def place_of(p: Any) -> str:
+    """Says whether this is the first pass, the hires pass, or one that an extension has added."""
+    if users_job(p) is not p:
+        return "added"
+    return "hires" if p.is_hr_pass else "first"
+
+
 def comment(p: Any, message: str) -> bool:
     """Writes under the image in the browser, once for each job. Returns whether it was new."""
-    job, text = users_job(p), f"Optimized Sigmas: {message}"
+    job, text = users_job(p), f"{SENDER}: {message}"
     is_new = text not in job.comments
     job.comment(text)
     return is_new

@@ -22,8 +22,7 @@ _PROMPTS = "prompts."
 
 
 def of_pass(p: Any, field: str, first_step: int) -> ImagePlans:
-    job, words = host.users_job(p), pasted(field)
-    kind = "added" if job is not p else "hires" if p.is_hr_pass else "first"
+    job, kind, words = host.users_job(p), host.place_of(p), pasted(field)
     marks = {word for word in words if word.startswith(_PROMPTS)}
     return ImagePlans(
         brought=[plan for plan in words if not plan.startswith((OLDER_PREFIX, _PROMPTS))],

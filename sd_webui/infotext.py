@@ -11,7 +11,7 @@ from .samplers import schedule_type
 
 CALIBRATION = "Calibration"
 HIRES_CALIBRATION = "Hires calibration"
-SPEED, CALLS = "Speed Up", "Speed Up calls"
+SPEED, CALLS, MAX_ERROR = "Speed Up", "Speed Up calls", "Speed Up max error"
 RESULT, HIRES_RESULT = "Speed Up result", "Hires Speed Up result"
 _NOT_CALIBRATED = "none"
 
@@ -52,19 +52,16 @@ def record_options(p: Any, options: SpeedUpOptions) -> None:
     keys[SPEED] = options.speed
     if options.calls and options.speed != LEARN:
         keys[CALLS] = options.calls
-
-
-def record_result(p: Any, line: str) -> None:
-    """The API returns no comments, and a plot's cells share theirs."""
-    if host.users_job(p) is p:
-        p.extra_generation_params[HIRES_RESULT if p.is_hr_pass else RESULT] = line
+    if options.limit and options.speed != LEARN:
+        keys[MAX_ERROR] = options.limit
 
 
 def forget_last_batch(p: Any) -> None:
     """The images of a job, and the cells of an X/Y/Z plot, share one set of keys."""
     if host.users_job(p) is p:
         keys = [field.infotext for field in settings.FIELDS.values()]
-        for key in (*keys, CALIBRATION, HIRES_CALIBRATION, SPEED, CALLS, RESULT, HIRES_RESULT):
+        keys += [CALIBRATION, HIRES_CALIBRATION, SPEED, CALLS, MAX_ERROR, RESULT, HIRES_RESULT]
+        for key in keys:
             p.extra_generation_params.pop(key, None)
 
 

@@ -12,7 +12,7 @@ import torch
 from modules import shared
 from torch import Tensor
 
-from ...sigmas.hosting import Run, RunOptions, Window
+from ...sigmas.hosting import Outcome, Run, RunOptions, Window
 from .. import host, names, settings
 from ..describing import prompts, refiner
 from ..describing.runs import describe
@@ -26,7 +26,7 @@ _OWN_SETTINGS = {
 
 
 def describe_pass(
-    denoiser: Any, x: Tensor, named: dict[str, Any], say: Callable[[object], object]
+    denoiser: Any, x: Tensor, named: dict[str, Any], say: Callable[[Outcome | str], object]
 ) -> Run:
     sigmas, config = _sigmas(denoiser, named), denoiser.sampler.config
     calls_in_a_step = 2 if config.options.get("second_order") else 1

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ...sigmas.checks import is_out_of_memory
 from ...sigmas.hosting import LEARN, SpeedUpOptions, sped_up
-from .. import host, infotext, names
+from .. import names
 from .description import describe_pass
+from .report import say
 from .sampling import sampling_of
 
 
@@ -42,9 +43,3 @@ def speed_up_sampler(p: Any, options: SpeedUpOptions) -> None:
     vars(function)["is_sped_up"] = True
     sampler.func = function
     return None
-
-
-def say(p: Any, line: object) -> None:
-    where = " in a detailer" if host.users_job(p) is not p else " in hires fix" * p.is_hr_pass
-    host.note(p, f"Speed Up{where}: {line}")
-    infotext.record_result(p, str(line))

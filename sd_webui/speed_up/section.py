@@ -1,9 +1,7 @@
-"""The Speed Up section of txt2img and img2img, and its axes in the X/Y/Z plot."""
+"""The Speed Up section of txt2img and img2img."""
 
 from __future__ import annotations
 
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import gradio as gr
@@ -11,11 +9,19 @@ from modules import scripts
 
 from ...sigmas.hosting import DEFAULT_SPEED, LEARN, OFF, SPEEDS, SpeedUpOptions
 from .. import host, infotext
-from .sampler import say, speed_up_sampler
+from .report import say
+from .sampler import speed_up_sampler
 
 TITLE = "Speed Up"
-_CHOICES = [*dict.fromkeys([OFF, *SPEEDS])]
+CHOICES = [*dict.fromkeys([OFF, *SPEEDS])]
 _MOST_CALLS = 150
+# These read the controls from an infotext. An image that names none was made without us, and
+# pasting one starts no learning.
+_READERS = [
+    lambda keys: keys.get(infotext.SPEED, OFF).replace(LEARN, OFF),
+    lambda keys: keys.get(infotext.CALLS, 0),
+    lambda keys: keys.get(infotext.MAX_ERROR, 0.0),
+]
 
 
 class SpeedUpSection(scripts.Script):
@@ -28,9 +34,9 @@ class SpeedUpSection(scripts.Script):
         return scripts.AlwaysVisible
 
     def ui(self, is_img2img: bool) -> list[Any]:
-        with gr.Accordion(TITLE, open=False, elem_id=self.elem_id("section")):
+        with gr.Accordion(TITLE, open=False, elem_id=self.elem_id("section")) as section:
             speed = gr.Radio(
-                _CHOICES,
+                CHOICES,
                 value=OFF,
                 label="Speed",
                 info="gentle stays closest, and fast makes the fewest calls. learn gives the "
@@ -43,32 +49,43 @@ class SpeedUpSection(scripts.Script):
                 step=1,
                 value=0,
                 label="Calls",
-                info="Exactly this many model calls. 0 follows Speed.",
+                info="Exactly this many model calls. 0 follows Max error, or else Speed.",
                 elem_id=self.elem_id("calls"),
             )
-        # An image that names neither was made without us. Pasting one starts no learning.
-        self.infotext_fields = [
-            (speed, lambda keys: keys.get(infotext.SPEED, OFF).replace(LEARN, OFF)),
-            (calls, lambda keys: keys.get(infotext.CALLS, 0)),
-        ]
-        self.paste_field_names = [infotext.SPEED, infotext.CALLS]
-        return [speed, calls]
+            max_error = gr.Slider(
+                minimum=0,
+                maximum=0.5,
+                step=0.005,
+                value=0.0,
+                label="Max error",
+                info='The fewest calls that stay this near the ordinary image: 0.05 is "5% off" '
+                "it. 0 follows Speed.",
+                elem_id=self.elem_id("max_error"),
+            )
+        controls = [speed, calls, max_error]
+        # The page loads with the user's saved defaults, which no change announces.
+        for event in (gr.context.Context.root_block.load, *(each.change for each in controls)):
+            event(_header, controls, [section], queue=False, show_progress=False)
+        self.infotext_fields = list(zip(controls, _READERS, strict=True))
+        # The gallery's Send to buttons copy the fields whose name, or reader, is in this list.
+        self.paste_field_names = _READERS
+        return controls
 
     def process(self, p: Any, speed: str = OFF, *_: object) -> None:
         if speed != OFF and not hasattr(scripts.Script, "process_before_every_sampling"):
             say(p, "Unchanged, because it needs AUTOMATIC1111 1.10 or later.")
 
     def process_before_every_sampling(
-        self, p: Any, speed: str = OFF, calls: int = 0, **_: object
+        self, p: Any, speed: str = OFF, calls: int = 0, max_error: float = 0.0, **_: object
     ) -> None:
         cell = getattr(host.users_job(p), "optimized_sigmas_cell", {})
-        if cell.get("calls") and speed == OFF:
+        if any(cell.values()) and speed in (OFF, LEARN):
             speed = DEFAULT_SPEED
-        speed, calls = cell.get("speed", speed), cell.get("calls", calls)
-        if speed == OFF:
+        chosen = {"speed": speed, "calls": calls or 0, "max_error": max_error or 0.0} | cell
+        if chosen["speed"] == OFF:
             return
         try:
-            options = SpeedUpOptions(speed=speed, calls=calls or 0)
+            options = SpeedUpOptions(**chosen)
         except ValueError as error:
             say(p, f"Unchanged. {error}")
         else:
@@ -76,17 +93,12 @@ class SpeedUpSection(scripts.Script):
             speed_up_sampler(p, options)
 
 
-def add_axes() -> None:
-    """The host calls this once every script has been loaded."""
-    for plot in {s.module for s in scripts.scripts_data if Path(s.path).name == "xyz_grid.py"}:
-        speed, calls = (partial(_set_cell, name) for name in ("speed", "calls"))
-        axes = [
-            plot.AxisOption(f"[{TITLE}] Speed", str, speed, choices=lambda: _CHOICES),
-            plot.AxisOption(f"[{TITLE}] Calls", int, calls),
-        ]
-        known = {axis.label for axis in plot.axis_options}
-        plot.axis_options.extend(axis for axis in axes if axis.label not in known)
-
-
-def _set_cell(name: str, p: Any, value: object, _: object) -> None:
-    p.optimized_sigmas_cell = getattr(p, "optimized_sigmas_cell", {}) | {name: value}
+def _header(speed: str, calls: float | None, max_error: float | None) -> Any:
+    """Names the control that acts, so that a closed section does not look off."""
+    if speed == OFF:
+        return gr.update(label=TITLE)
+    if speed != LEARN and calls:
+        return gr.update(label=f"{TITLE}: {calls:g} calls")
+    if speed != LEARN and max_error:
+        return gr.update(label=f"{TITLE}: max error {max_error:g}")
+    return gr.update(label=f"{TITLE}: {speed}")

@@ -22,7 +22,7 @@ from ..speeding.options import (
     SPEEDS,
     SpeedUpOptions,
 )
-from ..speeding.outcome import percent_off
+from ..speeding.outcome import Outcome, percent_off
 from ..speeding.sampling import Sampling, dry_options
 from ..steps.windows import Window
 from ..store.setting import Identity

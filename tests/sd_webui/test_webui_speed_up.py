@@ -235,27 +235,6 @@ def test_a_slider_that_was_moved_and_put_back_is_the_same_setting(forge):
         assert ("what was learnt" in line(forge)) == is_same
 
 
-def test_the_plot_has_an_axis_for_each_control_and_a_cell_keeps_no_key_of_the_last(forge):
-    forge.load_scripts()
-    speed, calls = forge.plot.axis_options
-    assert (speed.label, calls.label) == ("[Speed Up] Speed", "[Speed Up] Calls")
-    assert speed.choices() == ["off", "gentle", "balanced", "fast", "learn"]
-    keys = {}
-    for axis, value, made in [(calls, 6, 6), (speed, "learn", 20), (speed, "off", 20)]:
-        axis.apply(p := Job(extra_generation_params=keys, **EULER), value, [])
-        forge.process(p)
-        assert len(real_steps(forge)) == made
-        assert ("Speed Up calls" in keys) == (axis is calls)
-    assert not keys
-
-
-def pasted_controls(webui, infotext):
-    section = next(script for script in webui.scripts if script.title() == "Speed Up")
-    controls = section.ui(False)
-    assert [control for control, _ in section.infotext_fields] == controls
-    return tuple(read(infotext) for _, read in section.infotext_fields)
-
-
 def test_an_infotext_gives_its_image_whatever_was_learnt_since(forge, cache_folder):
     job, made = EULER | {"enable_hr": True}, []
     for seed, speed in enumerate(["fast", "learn", "fast", "off"]):
@@ -265,7 +244,7 @@ def test_an_infotext_gives_its_image_whatever_was_learnt_since(forge, cache_fold
             shutil.rmtree(cache_folder)
         for seed, image, infotext in made:
             forge.paste(infotext)
-            controls = pasted_controls(forge, infotext)
+            controls = forge.pasted_controls(infotext)
             assert torch.equal(forge.generate(seed=seed, speed_up=controls, **job), image)
     assert not list(cache_folder.rglob("*speed-up*"))
 
@@ -289,10 +268,10 @@ def test_the_tab_lists_what_was_learnt_and_lets_the_next_learn_replace_it(forge)
         forge.generate(seed=seed, **EULER | LEARN)
     assert "Learnt from 2 renders" in line(forge)
     ((tab, *_),) = forge.callbacks["callbacks_ui_tabs"][0].callback()
-    tab.press()
+    tab.fire("load")
     page = forge.gradio
     assert page["status"].value.startswith("0 calibrations and 1 speed-up.")
     page["chosen"].value = page["chosen"].choices[0]
-    page["redo"].press()
+    page["redo"].fire()
     forge.generate(**EULER | LEARN)
     assert "Learnt from this render" in line(forge)

@@ -1,3 +1,6 @@
+import sys
+from types import SimpleNamespace
+
 import pytest
 
 NAME = "<img src=x> (v2)"
@@ -11,19 +14,36 @@ def page(forge):
     (entry,) = forge.callbacks["callbacks_ui_tabs"]
     ((tab, title, _),) = entry.callback()
     assert title == "Calibrations"
-    tab.press()
+    tab.render()
+    tab.fire("load")
     return forge.gradio
 
 
 def act(page, button, row=0):
     page["chosen"].value = None if row is None else page["chosen"].choices[row]
-    page[button].press()
+    page[button].fire()
     return page["status"].value
 
 
 def test_the_newest_is_listed_first_with_its_name_as_text(page):
     assert [row[:3] for row in page["table"].value] == [[NAME, 4, "2"], ["model", 3, "7"]]
     assert (page["table"].datatype, page["status"].kind) == ("str", "Textbox")
+
+
+def test_opening_the_tab_shows_what_was_stored_since(page, forge):
+    forge.generate(steps=5)
+    page["tab"].fire("select")
+    assert sorted(row[1] for row in page["table"].value) == [3, 4, 5]
+
+
+@pytest.mark.parametrize(
+    ("latent", "shown"),
+    [("4×96×64", "512×768"), ("16×1×8×12", "96×64"), ("128×4×6", "96×64"), ("16×4×8×8", None)],
+)
+def test_a_size_is_in_pixels_with_the_width_first(forge, latent, shown):
+    tab = sys.modules["optimized_sigmas_extension.sd_webui.calibrations_tab"]
+    notes = tab._notes(SimpleNamespace(notes=f"Euler, {latent}, masked"))
+    assert notes == f"Euler, {shown or latent}, masked"
 
 
 def test_remove_takes_the_chosen_one_only(page, forge):

@@ -3,9 +3,11 @@
 It follows AUTOMATIC1111 1.9 and 1.10, Forge, reForge and Forge Neo where they differ.
 """
 
+import copy
 import functools
 import importlib.machinery
 import importlib.util
+import json
 import runpy
 import sys
 from collections import defaultdict, namedtuple
@@ -52,6 +54,12 @@ class AxisOption:
     type: type
     apply: object
     choices: object = None
+
+
+def draw(p, xs, cell, **labels):
+    """The plot keeps the comments of its first cell."""
+    first, *_ = (cell(x, None, None, index, 0, 0) for index, x in enumerate(xs))
+    return first
 
 
 class Noise:
@@ -177,7 +185,7 @@ class WebUI:
         self.shared = module("shared", opts=opts, state=state, OptionInfo=OptionInfo, hide_dirs={})
         self.shared.cmd_opts = SimpleNamespace(freeze_settings=False)
         self.shared.sd_model = self.checkpoint()
-        self.plot = module("xyz_grid", AxisOption=AxisOption, axis_options=[])
+        self.plot = module("xyz_grid", AxisOption=AxisOption, axis_options=[], draw_xyz_grid=draw)
         passes_name, members = network_module(self)
         self.passes = module(passes_name, **members)
         self.sd_schedulers, self.sd_samplers = self._schedulers(), self._samplers()
@@ -288,8 +296,30 @@ class WebUI:
             if info.infotext in infotext:
                 setattr(self.opts, key, type(info.default)(str(infotext[info.infotext])))
 
+    @property
+    def section(self):
+        return next(script for script in self.scripts if script.title() == "Speed Up")
+
+    def pasted_controls(self, infotext):
+        controls = self.section.ui(False)
+        readers = dict(self.section.infotext_fields)
+        return tuple(type(control.value)(readers[control](infotext)) for control in controls)
+
     def generate(self, **arguments):
         return self.process(Job(**arguments))
+
+    def plot_over(self, label, values, **arguments):
+        """Runs the X/Y/Z plot on one axis. The cells share the job's comments and keys."""
+        axis = next(axis for axis in self.plot.axis_options if axis.label == label)
+
+        def cell(value, *_):
+            axis.apply(own := copy.copy(p), value, values)
+            self.process(own)
+            return SimpleNamespace(comments="".join(f"{line}\n" for line in own.comments))
+
+        p, labels = Job(**arguments), [f"{label}: {value}" for value in values]
+        named = {"x_labels": labels, "y_labels": [""], "z_labels": [""]}
+        return self.plot.draw_xyz_grid(p, xs=values, cell=cell, **named)
 
     def process(self, p):
         self.calls.clear()
@@ -345,7 +375,19 @@ class WebUI:
 
     @property
     def infotext(self):
-        return self.p.extra_generation_params
+        return self.infotext_of(0)
+
+    def infotext_of(self, index):
+        keys = self.p.extra_generation_params.items()
+        values = {
+            key: value(p=self.p, index=index) if callable(value) else value for key, value in keys
+        }
+        return {key: value for key, value in values.items() if value is not None}
+
+    @property
+    def api_keys(self):
+        """What the API returns as `extra_generation_params`."""
+        return json.loads(json.dumps(self.p.extra_generation_params, default=lambda _: None))
 
     @property
     def notes(self):
