@@ -14,14 +14,14 @@ from optimized_sigmas.sigmas import Calibration
 from optimized_sigmas.sigmas.calibrating.check import MOST_DRIFT, drift
 
 from ..judges.scorebook import SCORES, Scorebook, product_version
-from ..models.subject import Sampler, Subject
+from ..models.subject import Subject
 from ..models.zoo import GUIDANCE_DISTILLED, RECIPES
 from ..reports.tables import LEVEL, geometric_mean, publish, ratios, table
 from ..tuning import books
 from .changes import CHANGES, DISTILLING, changes_for
 from .rig import SEEDS, Rig
 
-CALIBRATED_STEPS, SPED_UP_STEPS = 6, 20
+CALIBRATED_STEPS = 6
 REPORTED = (
     Subject(RECIPES["cifar-eps"], 5),
     Subject(RECIPES["cifar-latent-flow"], 3),
@@ -40,32 +40,28 @@ _DENOISES = (0.3, 0.4, 0.5, 0.6, 0.7)
 
 @dataclass(frozen=True, kw_only=True)
 class Carried:
-    """Paired errors. A calibration's are over the free pair's, and `learnt` is over unlearnt.
+    """Paired errors. They are over the free pair's.
 
     `drifts` has one for each calibrated render.
     """
 
     carried: float
     anew: float
-    learnt: float
     drifts: list[float]
 
 
 @cache
-def _fits(rig: Rig) -> tuple[Calibration, Sampler]:
-    return rig.calibration(), rig.but(steps=SPED_UP_STEPS).sped_up(learns=True)
+def _calibration(rig: Rig) -> Calibration:
+    return rig.calibration()
 
 
 def _measure(rig: Rig, change: str) -> Carried:
     changed = CHANGES[change](rig)
-    calibration, learnt = _fits(rig)
-    goal, long = changed.converged(), changed.but(steps=SPED_UP_STEPS)
-    free, ordinary = changed.free().error(goal), long.sampled()
-    calibrated, unlearnt = changed.calibrated(calibration), long.sampled(long.sped_up(learns=False))
+    calibration, goal = _calibration(rig), changed.converged()
+    free, calibrated = changed.free().error(goal), changed.calibrated(calibration)
     return Carried(
         carried=calibrated.error(goal) / free,
         anew=changed.calibrated(changed.calibration()).error(goal) / free,
-        learnt=long.sampled(learnt).error(ordinary) / unlearnt.error(ordinary),
         drifts=[drift(curve, calibration.motion) for curve in calibrated.curves],
     )
 
@@ -86,13 +82,13 @@ def measured(subjects: Sequence[Subject], seeds: range) -> dict[str, list[Carrie
 def carry_over(found: dict[str, list[Carried]], limits: Sequence[float]) -> str:
     rows = []
     for change, cells in found.items():
-        values = [(each.carried, each.anew, each.learnt) for each in cells]
+        values = [(each.carried, each.anew) for each in cells]
         drifts = np.concatenate([each.drifts for each in cells])
         alarms = (f"{(drifts > limit).sum()}/{len(drifts)}" for limit in limits)
         errors = (ratios([each], LEVEL) for each in geometric_mean(np.array(values)))
         rows.append([change, *errors, *alarms])
     names = ["alarms"] if len(limits) == 1 else [f"over {limit}" for limit in limits]
-    return table(["change", "kept", "calibrated anew", "Speed Up", *names], rows)
+    return table(["change", "kept", "calibrated anew", *names], rows)
 
 
 def moved(subjects: Sequence[Subject]) -> str:

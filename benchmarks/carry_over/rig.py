@@ -12,23 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from optimized_sigmas.sigmas import Cache, Calibration, hosting, speed_up
+from optimized_sigmas.sigmas import Cache, Calibration, hosting
 from optimized_sigmas.sigmas.calibrating.check import Motion
 from optimized_sigmas.sigmas.noise.noise_schedule import signal_level
 from optimized_sigmas.sigmas.solvers.fitted import Solver
 from optimized_sigmas.sigmas.solvers.stand_in import StandIn
-from tools.comfy.in_process import comfy
 
-from ..models.subject import FITTED_CLASS, Denoiser, Sampler, Subject, unfitted_class
+from ..models.subject import FITTED_CLASS, Denoiser, Subject, unfitted_class
 
 # From the guided prediction and that of the positive prompt alone to the patched one.
 Patch = Callable[[Tensor, Tensor], Tensor]
 SEEDS = range(1000, 1009)
 _CONVERGED_STEPS = 48
-
-
-def _euler() -> Sampler:
-    return comfy().samplers.sampler_object("euler").sampler_function
 
 
 @dataclass(frozen=True)
@@ -92,17 +87,6 @@ class Rig:
         assert calibration is not None
         return calibration
 
-    @torch.inference_mode()
-    def sped_up(self, learns: bool) -> Sampler:
-        """Returns `euler` for half the calls, after one render with `learn` if it `learns`."""
-        sampler = speed_up(_euler(), calls=self.steps // 2, flow=self.subject.schedule.flow)
-        if learns:
-            usual, sampler.speed = sampler.speed, "learn"
-            start = self._start([1], [FITTED_CLASS])
-            sampler(self._model([FITTED_CLASS]), start, self.sigmas, disable=True)
-            sampler.speed = usual
-        return sampler
-
     def calibrated(self, calibration: Calibration) -> Images:
         return self.solved(hosting.use_given(self.run(), calibration).solver)
 
@@ -118,12 +102,6 @@ class Rig:
             start, model = self._start(self.seeds, self._prompts), self._model(self._prompts)
             x = solver.run(model, start, None, lambda s: predictions.append(s["denoised"]), True)
         return self._images(x, predictions)
-
-    @torch.inference_mode()
-    def sampled(self, sampler: Sampler | None = None) -> Images:
-        """The sampler is `euler` unless one is given."""
-        start, model = self._start(self.seeds, self._prompts), self._model(self._prompts)
-        return self._images((sampler or _euler())(model, start, self.sigmas, disable=True), [])
 
     def redrawing(self, denoise: float) -> Rig:
         """Its originals are an image of each prompt."""
