@@ -15,8 +15,9 @@ from optimized_sigmas.sigmas import sample_dpmpp, sample_unipc
 
 from .judges.scorebook import SCORES, Scorebook, product_version
 from .models.subject import Sampler, Subject, unfitted_class
-from .models.zoo import PUBLISHED, RECIPES, Recipe
-from .ours import optimized_method
+from .models.zoo import CARTOONS, PUBLISHED, RECIPES, Recipe
+from .ours import optimized_method, robust_method
+from .peers.tournament import best_stock, hold_tournament
 from .reports.tables import publish, table
 
 SEEDS = range(1000, 1054)
@@ -33,17 +34,26 @@ SCHEDULES: dict[str, dict[str, Any]] = {
     "`paper_pixel`": {"preset": "paper_pixel"},
 }
 LOWER_START = 40.0
-_FIRST_STEP_SEEDS = SEEDS[:18]
+_FIRST_STEP_SEEDS, _SHARP_SEEDS = SEEDS[:18], SEEDS[:36]
+SHARP_GUIDANCES, TOURNAMENT_STEPS = (1, 7), (5, 8)
 
 
 def _errors(
-    book: Scorebook, name: str, sampler: Sampler, schedule: str, steps: int, **options: Any
+    book: Scorebook,
+    name: str,
+    sampler: Sampler,
+    schedule: str,
+    steps: int,
+    guidance: float = 1,
+    **options: Any,
 ) -> list[float]:
     def render(subject: Subject, seeds: Sequence[int]) -> Tensor:
         method = optimized_method(subject, steps, sampler, **SCHEDULES[schedule], **options)
         return subject.render(*method, seeds)
 
-    return book.point(1, f"{product_version()} {name} {schedule} {steps}", render).score.values
+    return book.point(
+        guidance, f"{product_version()} {name} {schedule} {steps}", render
+    ).score.values
 
 
 def _comparison(recipe: Recipe) -> str:
@@ -61,6 +71,27 @@ def paper() -> str:
 
 def paper_on_ours() -> str:
     return _comparison(RECIPES["cifar-eps"])
+
+
+def _sharp_row(book: Scorebook, guidance: float, steps: int) -> list[str]:
+    def robust(subject: Subject, seeds: Sequence[int]) -> Tensor:
+        return subject.render(*robust_method(subject, steps), seeds)
+
+    found = [_errors(book, "UniPC", SOLVERS["UniPC"], each, steps, guidance) for each in SCHEDULES]
+    found.append(_errors(book, "optimized_unipc", sample_unipc, "`paper`", steps, guidance))
+    found.append(book.point(guidance, f"{product_version()} robust {steps}", robust).score.values)
+    found.append(best_stock(book, guidance, steps).score.values)
+    return [f"{guidance}, {steps}", *("{:.3f}/{:.2f}/{:.0f}".format(*each) for each in found)]
+
+
+def _sharp_book() -> Scorebook:
+    return Scorebook(CARTOONS, SCORES / "paper", _SHARP_SEEDS)
+
+
+def paper_on_sharp() -> str:
+    book = _sharp_book()
+    rows = (_sharp_row(book, *each) for each in product(SHARP_GUIDANCES, STEPS))
+    return table(["cfg, steps", *SCHEDULES, "`optimized`", "free pair", "best stock"], rows)
 
 
 def _with_a_lower_first_call(model: Any, x: Tensor, sigmas: Tensor, **named: Any) -> Tensor:
@@ -104,11 +135,17 @@ def first_step() -> str:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (paper, first_step, paper_on_ours)}
+    parts = {part.__name__: part for part in (paper, first_step, paper_on_ours, paper_on_sharp)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--tournament", action="store_true", help="pick the stock pairs again")
+    arguments = parser.parse_args()
     torch.set_num_threads(1)
-    for name in parser.parse_args().only:
+    if arguments.tournament:
+        book = _sharp_book()
+        for guidance, steps in product(SHARP_GUIDANCES, TOURNAMENT_STEPS):
+            hold_tournament(book, guidance, steps)
+    for name in arguments.only:
         publish({name: parts[name]()}, to_docs=True)
 
 
