@@ -1,4 +1,7 @@
-"""Speeds up and calibrates a public checkpoint in a real ComfyUI, and draws the comparison."""
+"""Speeds up and calibrates a public checkpoint in a real ComfyUI, and draws the comparison.
+
+A sharp, guided model is sped up with the same max_error, for which it needs more calls.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +9,13 @@ import argparse
 import signal
 import sys
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 
-import numpy as np
 from PIL import Image, ImageDraw, ImageFont
+from safetensors.torch import load_file
+from torch import Tensor
 from tqdm import tqdm
 
 from tools.checkpoint import DownloadError, download
@@ -19,87 +23,107 @@ from tools.comfy.server import ComfyServer, node
 from tools.hosts import ROOT
 
 from .models.subject import FITTED_CLASS, unfitted_class
-from .models.zoo import PUBLISHED, RECIPES, Recipe
+from .models.zoo import CARTOONS, PUBLISHED, RECIPES, Recipe
+from .speed_up.jobs import off
 
 EMBEDDED = "cifar-eps"
+MAX_ERROR = 0.05
 _FEW_STEPS, _FITTED_SEED = 6, 100
-_COLUMNS, _TILE, _GAP, _MARGIN = 6, 96, 4, 300
+_COLUMNS, _TILE, _GAP, _LINE, _MARGIN = 6, 112, 4, 20, 270
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Row:
-    """Its error is the distance from the row at `aim`."""
+    """Its images are held against those of the row `aim`."""
 
     title: str
-    steps: int
-    sampler: str
+    recipe: Recipe
+    cfg: float
     scheduler: str
-    aim: int
-    is_sped_up: bool = False
+    sampler: str = "euler"
+    steps: int = 20
+    max_error: float = 0.0
+    aim: Row | None = None
 
 
 @dataclass(frozen=True)
 class Tile:
     image: Image.Image
+    latent: Tensor
     calls: int
 
 
-def rows_for(recipe: Recipe) -> list[Row]:
+def _speed_up_rows(recipe: Recipe, cfg: float) -> list[Row]:
     usual = "simple" if recipe.prediction == "flow" else "normal"
-    default, long = 0, 3
+    title = f"{recipe.name}, cfg {cfg:g}:\nthe ordinary render"
+    ordinary = Row(title=title, recipe=recipe, cfg=cfg, scheduler=usual)
     return [
-        Row("the default", 20, "euler", usual, long),
-        Row("with Speed Up", 20, "euler", usual, default, is_sped_up=True),
-        Row("with fewer steps", 10, "euler", usual, default),
-        Row("a long run", 40, "dpmpp_2m", "beta", long),
-        Row("calibrated", _FEW_STEPS, "calibrated", usual, long),
-        Row("the free pair", _FEW_STEPS, "optimized_robust", "optimized_robust", long),
+        ordinary,
+        replace(
+            ordinary, title=f"Speed Up, max_error {MAX_ERROR}", max_error=MAX_ERROR, aim=ordinary
+        ),
+        replace(ordinary, title="Half the steps", steps=ordinary.steps // 2, aim=ordinary),
     ]
 
 
-def render(server: ComfyServer, recipe: Recipe, row: Row, seed: int, label: int) -> Tile:
+def rows_for(recipe: Recipe) -> list[Row]:
+    rows = _speed_up_rows(recipe, 1 if recipe.published or recipe.lesson else 3)
+    title = f"{recipe.name}: a long run"
+    long = replace(rows[0], title=title, sampler="dpmpp_2m", scheduler="beta", steps=40)
+    few, free = replace(rows[0], steps=_FEW_STEPS, aim=long), "optimized_robust"
+    return [
+        *rows,
+        *_speed_up_rows(CARTOONS, 7),
+        long,
+        replace(few, title="Calibrated", sampler="calibrated"),
+        replace(few, title="The free pair", sampler=free, scheduler=free),
+    ]
+
+
+def render(server: ComfyServer, row: Row, seed: int, label: int) -> Tile:
     """`calibrated` learns in its first render, on noises of its own, and reads the cache after."""
     # The checkpoint reads no prompt, and ComfyUI would load it again for each.
-    label = FITTED_CLASS if recipe.published else label
-    cfg = 1 if recipe.published or recipe.lesson else 3
+    label = FITTED_CLASS if row.recipe.published else label
     inputs = "model", "positive", "negative", "latent_image"
     links = {name: ["m", output] for output, name in enumerate(inputs)}
-    links["model"] = ["s" if row.is_sped_up else "m", 0]
+    links["model"] = ["s" if row.max_error else "m", 0]
     settings = {"sampler_name": row.sampler, "scheduler": row.scheduler, "steps": row.steps}
     workflow = {
-        "m": node("BenchmarkModel", name=recipe.name, label=label, batch=1),
-        "s": node("OptimizedSigmasSpeedUp", model=["m", 0], speed="balanced"),
-        "k": node("KSampler", seed=seed, cfg=cfg, denoise=1.0, **links, **settings),
+        "m": node("BenchmarkModel", name=row.recipe.name, label=label, batch=1),
+        "s": node(
+            "OptimizedSigmasSpeedUp", model=["m", 0], speed="balanced", max_error=row.max_error
+        ),
+        "k": node("KSampler", seed=seed, cfg=row.cfg, denoise=1.0, **links, **settings),
         "d": node("VAEDecode", samples=["k", 0], vae=["m", 4]),
-        "out": node("PreviewImage", images=["d", 0]),
+        "image": node("PreviewImage", images=["d", 0]),
+        "latent": node("SaveLatent", samples=["k", 0], filename_prefix="demo"),
     }
     job = server.queue(workflow)
-    image = server.images(server.finish(job, seconds=3600)["out"])[0]
-    if not row.is_sped_up:
-        return Tile(image, row.steps)
+    outputs = server.finish(job, seconds=3600)
+    image, (saved,) = server.images(outputs["image"])[0], outputs["latent"]["latents"]
+    latent = load_file(server.folder / saved["type"] / saved["filename"])["latent_tensor"].clone()
+    if not row.max_error:
+        return Tile(image, latent, row.steps)
     extra_data = server.request(f"/history/{job}")[job]["prompt"][3]
     (said,) = extra_data["optimized_sigmas_report"]["samplers"]
-    tqdm.write(f"Speed Up, seed {seed}: {said['text']}")
-    return Tile(image, said["calls"])
+    tqdm.write(f"Speed Up on {row.recipe.name}, seed {seed}: {said['text']}")
+    return Tile(image, latent, said["calls"])
 
 
 def sheet(rows: dict[Row, list[Tile]]) -> Image.Image:
-    """The error is the mean RMS difference from the row's aim, with pixels from −1 to 1."""
-    pitch = _TILE + _GAP
-    pixels = np.array([[np.array(tile.image) for tile in tiles] for tiles in rows.values()])
-    differences = pixels / 127.5 - pixels[[row.aim for row in rows]] / 127.5
-    errors = np.sqrt(np.square(differences).mean(axis=(2, 3, 4))).mean(1)
-    size = _MARGIN + pixels.shape[1] * pitch, _GAP + len(rows) * pitch
-    picture = Image.new("RGB", size, "white")
-    draw, font = ImageDraw.Draw(picture), ImageFont.load_default(18)
+    """Each image has its calls under it, and how far off its latent really is."""
+    width, height = _TILE + _GAP, _TILE + _LINE
+    picture = Image.new("RGB", (_MARGIN + _COLUMNS * width, _GAP + len(rows) * height), "white")
+    draw, (large, small) = ImageDraw.Draw(picture), map(ImageFont.load_default, (18, 13))
     for place, (row, tiles) in enumerate(rows.items()):
-        top, aim = _GAP + place * pitch, list(rows)[row.aim]
-        label = f"{row.title[0].upper()}{row.title[1:]}: {tiles[0].calls} calls"
-        label += f"\n{errors[place]:.2f} from {aim.title}" * (aim != row)
-        draw.multiline_text((10, top + _TILE // 2), label, "black", font, anchor="lm")
+        top, left = _GAP + place * height, 30 if row.aim else 10
+        draw.multiline_text((left, top + _TILE // 2), row.title, "black", large, anchor="lm")
         for column, tile in enumerate(tiles):
-            enlarged = tile.image.resize((_TILE, _TILE), Image.Resampling.NEAREST)
-            picture.paste(enlarged, (_MARGIN + column * pitch, top))
+            left, caption = _MARGIN + column * width, f"{tile.calls} calls"
+            if row.aim:
+                caption += f", {off(tile.latent, rows[row.aim][column].latent):.1%} off"
+            picture.paste(tile.image.resize((_TILE, _TILE), Image.Resampling.NEAREST), (left, top))
+            draw.text((left, top + _TILE + 1), caption, "black", small)
     return picture
 
 
@@ -126,9 +150,9 @@ def main() -> None:
             server.environment.clear()
         with server:
             calibrated = next(row for row in rows if row.sampler == "calibrated")
-            render(server, recipe, calibrated, _FITTED_SEED, FITTED_CLASS)
-            for seed, row in tqdm(list(product(range(_COLUMNS), rows)), unit="image"):
-                rows[row].append(render(server, recipe, row, seed, unfitted_class(seed)))
+            render(server, calibrated, _FITTED_SEED, FITTED_CLASS)
+            for row, seed in tqdm(list(product(rows, range(_COLUMNS))), unit="image"):
+                rows[row].append(render(server, row, seed, unfitted_class(seed)))
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     sheet(rows).save(arguments.output)
     print(f"Wrote {arguments.output}")
