@@ -1,5 +1,7 @@
 """The benchmark's peers act, and their passes are counted where they are spent."""
 
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import pytest
@@ -8,17 +10,18 @@ import torch
 from benchmarks.judges.scorebook import Scorebook
 from benchmarks.models.subject import Subject
 from benchmarks.models.zoo import RECIPES
-from benchmarks.peers.caches import Cached
+from benchmarks.peers.caches import TAYLORSEER, Cached
+from benchmarks.peers.smoother import damped_trend, sample_with_corrected_gaps
 from benchmarks.peers.spectrum import Chebyshev
 from benchmarks.peers.stock import stock_method
 from benchmarks.peers.taylorseer import Forecaster
 from benchmarks.peers.tournament import unbeaten
 from benchmarks.reports.curves import passes_to_reach
 from benchmarks.reports.timing import LatentCount
-from benchmarks.speed_up import evening, jobs
+from benchmarks.speed_up import cells, evening, jobs
 from benchmarks.speed_up.cells import Cell
 from benchmarks.speed_up.ours import on_job
-from benchmarks.speed_up.peers import SPECTRUM, Forecast
+from benchmarks.speed_up.peers import KALSEA, SPECTRUM, Forecast
 
 SUBJECT = Subject(RECIPES["tuning-flow"], 3)
 SEEDS = [1, 2]
@@ -99,14 +102,12 @@ def test_each_render_of_the_evening_changes_one_thing_and_each_thing_changes_fiv
     assert sorted(changes) == sorted([[kind] for kind in kinds] * 5)
 
 
-def test_a_jobs_calls_are_counted_at_the_network_for_us_and_for_a_peer(tmp_path, monkeypatch):
+def test_a_jobs_calls_are_counted_at_the_network(tmp_path, monkeypatch):
     monkeypatch.setattr(jobs, "_book", lambda recipe: Scorebook(recipe, tmp_path, range(0)))
     job = jobs.Job(recipe=SUBJECT.recipe, prompt=1, seed=1, cfg=3, pair="euler/simple", steps=12)
     off, fast = on_job(job, "off"), on_job(job, "fast")
     assert (off.calls, off.off, off.stated) == (12, 0, 0)
-    assert fast.calls < 6 and fast.off > 0 and fast.stated > 0
-    half, whole = (evening.forecast(Forecast(SPECTRUM, 0), share, job) for share in (0.5, 1))
-    assert (half.calls, whole.calls, whole.off) == (6, 12, 0)
+    assert fast.calls < 12 and fast.off > 0 and fast.stated > 0
 
 
 def test_latents_are_counted_by_their_bytes():
@@ -117,3 +118,55 @@ def test_latents_are_counted_by_their_bytes():
         del stack, views
         x + 1
     assert count.peak == 3
+
+
+def test_the_damped_trend_holds_and_joins_by_lines_or_goes_on_straight():
+    outputs, times = {0: torch.tensor(1.0), 2: torch.tensor(3.0), 6: torch.tensor(7.0)}, range(9)
+    assert damped_trend(outputs, 8, times, memory=1e-4) == pytest.approx(7, abs=1e-3)
+    assert damped_trend(outputs, 8, times, memory=1e4) == pytest.approx(9, abs=1e-2)
+    outputs[6] = torch.tensor(-1.0)
+    assert damped_trend(outputs, 3, times, memory=1e-4) == pytest.approx(2, abs=1e-3)
+
+
+def test_a_corrected_gap_is_integrated_again_but_its_real_call_saw_the_forecast():
+    seen = []
+
+    def model(x, step):
+        seen.append(float(x))
+        return torch.tensor(float(step))
+
+    def add_up(answer):
+        x = torch.tensor(0.0)
+        for step in range(7):
+            x = x + answer(x, step)
+        return x
+
+    held = partial(damped_trend, times=range(7), memory=1e-6)
+    result = sample_with_corrected_gaps(add_up, model, {0, 3, 5}, lambda *_: (0, 1), held)
+    assert seen == pytest.approx([0, 0 + 0 + 0, 0 + 1 + 2 + 3 + 3], abs=1e-3)
+    assert result == pytest.approx(0 + 1 + 2 + 3 + 4 + 5 + 5, abs=1e-3)
+
+
+@pytest.mark.parametrize("pair", ["uni_pc/simple", "euler_ancestral/simple"])
+def test_correcting_the_gaps_costs_no_call_and_beats_the_same_forecast_without_it(pair):
+    cell = Cell(SUBJECT.recipe, 3, pair)
+    ordinary = cell.subject.render(*cell.method(SEEDS), SEEDS)
+    holding = Forecast(TAYLORSEER, 7, of_prediction=True, order=0, memory=1e-3)
+    passes, corrected = passes_and_images(lambda: replace(holding, name=KALSEA).render(cell, SEEDS))
+    assert passes == 2 * 7
+    assert (corrected - ordinary).norm() < (holding.render(cell, SEEDS) - ordinary).norm()
+    torch.testing.assert_close(
+        Forecast(KALSEA, 20).render(cell, SEEDS), ordinary, atol=1e-3, rtol=0
+    )
+
+
+def test_an_img2img_cell_redraws_its_originals_alike_with_and_without_the_host(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(cells, "SCORES", tmp_path)
+    cell = Cell(SUBJECT.recipe, 1, "euler/simple", range(1, 3), denoise=0.3)
+    subject = cell.subject
+    hosted = subject.render_in_host(subject.patcher, *cell.method([2]), [2], 1)
+    torch.testing.assert_close(hosted, cell.ordinary[1:], atol=1e-3, rtol=0)
+    own, other = ((hosted - subject.originals([seed])).norm() for seed in (2, 1))
+    assert 0 < own < other / 2

@@ -106,12 +106,16 @@ class Subject:
         generators = (torch.Generator().manual_seed(seed) for seed in seeds)
         return torch.stack([torch.randn(shape, generator=each) for each in generators])
 
+    def originals(self, seeds: Sequence[int]) -> Tensor:
+        """The latents that these seeds redraw. Here they are empty."""
+        return 0 * self.noise(seeds)
+
     def start(self, seeds: Sequence[int], sigma: float | None = None) -> Tensor:
         """Each seed's noise, scaled as ComfyUI does for sigmas that begin at `sigma`."""
         sigma = self.schedule.sigma_max if sigma is None else sigma
         at_top = sigma >= self.schedule.sigma_max * (1 - 1e-5)
         return self.model_sampling.noise_scaling(
-            torch.tensor(sigma), self.noise(seeds), 0.0, at_top
+            torch.tensor(sigma), self.noise(seeds), self.originals(seeds), at_top
         )
 
     def decode(self, latents: Tensor) -> Tensor:
@@ -149,8 +153,9 @@ class Subject:
         for part in _batches(seeds, batch):
             noise, prompts = self.noise(part), self.prompts([unfitted_class(s) for s in part])
             run = self.guidance, host.samplers.KSAMPLER(sampler), sigmas.clone(), *prompts
+            originals = self.originals(part)
             latents.append(
-                host.sample.sample_custom(patcher, noise, *run, noise * 0, disable_pbar=True)
+                host.sample.sample_custom(patcher, noise, *run, originals, disable_pbar=True)
             )
         return self.decode(torch.cat(latents))
 

@@ -52,7 +52,9 @@ def table_sigmas(name: str, steps: int) -> Tensor:
     return getattr(import_module(f"comfy_extras.{module}"), node).execute(choice, steps, 1.0)[0]
 
 
-def stock_method(subject: Subject, pair: str, steps: int) -> tuple[Sampler, Tensor]:
+def stock_method(
+    subject: Subject, pair: str, steps: int, denoise: float = 1.0
+) -> tuple[Sampler, Tensor]:
     """`pair` is "sampler/scheduler". Dropdown sigmas are those that KSampler would run."""
     sampler, _, scheduler = pair.partition("/")
     samplers = comfy().samplers
@@ -60,7 +62,7 @@ def stock_method(subject: Subject, pair: str, steps: int) -> tuple[Sampler, Tens
     check_choice("scheduler", scheduler, [*DROPDOWN, *DIFFUSION_TABLES, *FLOW_TABLES])
     if scheduler in DROPDOWN:
         cpu = torch.device("cpu")
-        sigmas = samplers.KSampler(subject.patcher, steps, cpu, sampler, scheduler).sigmas
+        sigmas = samplers.KSampler(subject.patcher, steps, cpu, sampler, scheduler, denoise).sigmas
     else:
         sigmas = table_sigmas(scheduler, steps)
     return samplers.sampler_object(sampler).sampler_function, sigmas

@@ -37,10 +37,14 @@ def with_intervals(score: Score) -> str:
     return " / ".join(f"{_digits(value, 2)}±{196 * error / value:.0f}%" for value, error in pairs)
 
 
+def marked(text: str, is_a_miss: object) -> str:
+    return f"**{text}**" if is_a_miss else text
+
+
 def ratios(values: Iterable[float], limits: Sequence[float] = ()) -> str:
     """A ratio above its limit is a loss or a missed target, and is set in bold."""
     pairs = zip(values, chain(limits, repeat(np.inf)), strict=False)
-    return "/".join(f"**{v:.2f}**" if v > limit else f"{v:.2f}" for v, limit in pairs)
+    return "/".join(marked(f"{v:.2f}", v > limit) for v, limit in pairs)
 
 
 def geometric_mean(rows: Iterable[np.ndarray]) -> np.ndarray:

@@ -1,160 +1,155 @@
-"""Writes Speed Up's tables and picture in docs/benchmarks.md. An interrupted run carries on."""
+"""Writes Speed Up's tables and pictures in docs/benchmarks.md. An interrupted run carries on."""
 
 from __future__ import annotations
 
 import argparse
 import logging
-import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import product
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 
-from tools.hosts import ROOT
-
-from ..reports.tables import geometric_mean, publish, ratios, table
+from ..models.zoo import Recipe
+from ..reports.tables import geometric_mean, marked, publish, ratios, table
 from .cells import Cell, Point
-from .evening import jobs, peer_total, total
-from .ours import Scored, on_cell, on_job
+from .evening import jobs
+from .jobs import Job, Result
+from .ours import by_rule_1, on_cell, on_job
 from .peers import PEERS, curve, lowest
-from .settings import COUNTS, CURVES, EVENINGS, LEARNING_LIMITS, PATCHED, TARGETS, Target
+from .pictures import draw_curves, draw_worst_images
+from .settings import CELLS, EVENINGS, IMG2IMG, PATCHED, ROWS, SHARP, SPEEDS, counts_of
 
-OURS, LEARNT = "Speed Up", "after one `learn`"
-DECIBELS, FEWEST_CALLS, STATED_FACTOR = 30, 4, 3
-_COLOURS = ("#009e73", "#009e73", "#555555", "#e69f00", "#d55e00", "#0072b2", "#cc79a7")
-
-
-def _ours(cell: Cell, learnt: int = 0) -> dict[int, Scored]:
-    return dict(zip(COUNTS[cell], on_cell(cell, COUNTS[cell], learnt), strict=True))
+# The targets. Those of ratios are on the mean of a row, and on each of its cells.
+SHARP_MEAN, MEAN_OVER_RULE_1, WORST_CELL = 0.7, 1.3, 1.15
+LEARNT_MEAN, LEARNT_WORST_CELL = 0.9, 1.3
+MAX_ERROR, MOST_OF_THE_CALLS, STATED_FACTOR, NINE_IN_TEN = 0.05, 0.6, 3, 0.9
 
 
-def _peers(cell: Cell) -> dict[str, list[Point]]:
-    return {peer: curve(cell, peer, COUNTS[cell]) for peer in PEERS}
+def _errors(point: Point) -> np.ndarray:
+    return np.array([point.paired, point.perceptual])
 
 
-def _over(ours: Point, other: Sequence[float]) -> np.ndarray:
-    return np.divide([ours.paired, ours.perceptual], other)
+def _over_best_peer(cell: Cell, calls: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns our errors and rule 1's."""
+    curves = [curve(cell, peer, counts_of(cell)) for peer in PEERS]
+    best = [min(lowest(each, name, calls) for each in curves) for name in ("paired", "perceptual")]
+    ours = _errors(on_cell(cell, calls=calls).point) / best
+    earlier = _errors(by_rule_1(cell, calls).point) / best
+    print(f"{cell.name}, {calls} calls: {ratios(ours)}, by rule 1 {ratios(earlier)}", flush=True)
+    return ours, earlier
 
 
-def _over_best_peer(cell: Cell, calls: int) -> np.ndarray:
-    curves, measures = _peers(cell).values(), ("paired", "perceptual")
-    best = [min(lowest(each, measure, calls) for each in curves) for measure in measures]
-    found = _over(_ours(cell)[calls].point, best)
-    print(f"{cell.name}, {calls} calls, over the best peer: {ratios(found)}", flush=True)
-    return found
-
-
-def _against(found: Sequence[np.ndarray], limits: tuple[float, float]) -> list[str]:
-    """Returns the geometric mean and the worst cell, each followed by its target."""
-    mean, worst = limits
+def _peers_row(name: str, place: int) -> list[str]:
+    found = [_over_best_peer(cell, counts_of(cell)[place]) for cell in ROWS[name]]
+    ours, earlier = np.swapaxes(found, 0, 1)
+    mean_limits = [SHARP_MEAN] * 2 if name == SHARP else MEAN_OVER_RULE_1 * geometric_mean(earlier)
+    is_bound = (earlier <= WORST_CELL) | (name == SHARP)
+    worst_limits = np.where(((ours > WORST_CELL) & is_bound).any(axis=0), 0, np.inf)
     return [
-        f"{ratios(geometric_mean(found), [mean] * 2)} ({mean:g})",
-        f"{ratios(np.max(found, axis=0), [worst] * 2)} ({worst:g})",
+        f"{name}, `{SPEEDS[place]}`",
+        f"{ratios(geometric_mean(ours), list(mean_limits))} ({ratios(geometric_mean(earlier))})",
+        f"{ratios(ours.max(axis=0), list(worst_limits))} ({ratios(earlier.max(axis=0))})",
     ]
 
 
-def _target_row(target: Target) -> list[str]:
-    found = [_over_best_peer(cell, n) for cell, counts in target.cells.items() for n in counts]
-    return [target.name, *_against(found, target.limits)]
-
-
 def against_peers() -> str:
-    return table(["setting", "mean", "worst"], map(_target_row, TARGETS))
+    rows = (_peers_row(*each) for each in product(ROWS, range(2)))
+    return table(["÷ best peer", "mean", "worst cell"], rows)
 
 
-def _over_unlearnt(cell: Cell, calls: int, renders: int) -> np.ndarray:
-    before = _ours(cell)[calls].point
-    found = _over(_ours(cell, renders)[calls].point, [before.paired, before.perceptual])
-    print(f"{cell.name}, {calls} calls, learnt from {renders}: {ratios(found)}", flush=True)
-    return found
+def speeds() -> str:
+    """Also draws the worst images."""
+
+    def entry(cells: Sequence[Cell], speed: str) -> str:
+        found = [on_cell(cell, speed) for cell in cells]
+        share = sum(each.point.calls for each in found) / sum(cell.steps for cell in cells)
+        real = np.concatenate([each.real for each in found])
+        return f"{share:.2f}: {np.median(real):.1%}/{real.max():.0%}"
+
+    draw_worst_images()
+    rows = ([name, *(entry(cells, speed) for speed in SPEEDS)] for name, cells in ROWS.items())
+    return table(["", *(f"`{speed}`" for speed in SPEEDS)], rows)
 
 
-def learning() -> str:
-    rows = []
-    for renders in (1, 3):
-        found = [_over_unlearnt(cell, n, renders) for cell in COUNTS for n in COUNTS[cell]]
-        over = (np.max(found, axis=1) > LEARNING_LIMITS[1]).sum()
-        rows.append([renders, *_against(found, LEARNING_LIMITS), f"{over}/{len(found)}"])
-    return table(["renders", "mean", "worst", "cells over"], rows)
+def _evening(recipes: Iterable[Recipe]) -> list[tuple[Job, Result]]:
+    return [(job, on_job(job, max_error=MAX_ERROR)) for each in recipes for job in jobs(each)]
 
 
-def _draw_curves() -> None:
-    figure = Figure(figsize=(11, 9), layout="constrained")
-    panels = figure.subplots(math.ceil(len(CURVES) / 3), 3, sharey=True)
-    for panel, (cell, counts) in zip(panels.flat, CURVES.items(), strict=False):
-        ours = {f"{OURS}, first render": 0, LEARNT.replace("`", ""): 1}
-        curves = {name: [s.point for s in _ours(cell, n).values()] for name, n in ours.items()}
-        for (name, points), colour in zip((curves | _peers(cell)).items(), _COLOURS, strict=True):
-            style = {"color": colour, "lw": 2.4 if name in ours else 1.2, "ms": 3, "label": name}
-            marks = "o--" if ours.get(name) else "o-"
-            panel.plot(*np.transpose([(each.calls, each.psnr) for each in points]), marks, **style)
-        panel.axhline(DECIBELS, color="#555555", lw=0.8, ls=":")
-        panel.set_title(cell.name.replace(", cfg", "\ncfg"), size=10)
-        panel.set_xticks(counts, [f"{calls}\n{cell.steps / calls:.1f}×" for calls in counts])
-        panel.set(xlim=(counts[0] - 0.5, counts[-1] + 0.5), ylim=(5, 65))
-        panel.grid(alpha=0.25)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
-    figure.supxlabel("model calls, and how many times fewer that is")
-    figure.supylabel("PSNR against the render that makes every call, in dB")
-    figure.savefig(ROOT / "docs" / "images" / "speed-up.png", dpi=85)
+def _limit_row(name: str, found: Sequence[tuple[Job, Result]], has_targets: bool) -> list[str]:
+    share = sum(result.calls for _, result in found) / sum(job.steps for job, _ in found)
+    real = np.array([result.off for _, result in found])
+    unwarned = sum(result.off > 2 * MAX_ERROR and not result.has_warned for _, result in found)
+    within = np.mean(real <= MAX_ERROR)
+    return [
+        name,
+        marked(f"{share:.2f}", has_targets and share >= MOST_OF_THE_CALLS),
+        marked(f"{within:.0%}", within < NINE_IN_TEN),
+        f"{real.max():.1%}",
+        marked(str(unwarned), unwarned > 0),
+    ]
 
 
-def closeness() -> str:
-    """Also draws the curves."""
-    _draw_curves()
-    rows = []
-    for cell in (cell for cell in CURVES if not cell.recipe.distilled_steps):
-        found = (_ours(cell, learnt)[FEWEST_CALLS].point.psnr for learnt in (0, 1, 3))
-        shown = (f"{each:.1f}" if each >= DECIBELS else f"**{each:.1f}**" for each in found)
-        name = cell.name.partition(", cfg")[0].removesuffix(", shift 3")
-        rows.append(f"- {name}: {', '.join(shown)}")
-    return "\n".join(rows)
+def max_error() -> str:
+    rows = [_limit_row(f"`{recipe.name}`", _evening([recipe]), False) for recipe in EVENINGS]
+    rows.append(_limit_row("all", _evening(EVENINGS), True))
+    return table(["", "calls", "within it", "worst", "over 10%, unwarned"], rows)
 
 
-def evening() -> str:
-    rows = {method: [method] for method in (OURS, *PEERS)}
-    for recipe in EVENINGS:
-        totals = {OURS: total(recipe, on_job)}
-        totals |= {peer: peer_total(recipe, peer, totals[OURS].share) for peer in PEERS}
-        for method, each in totals.items():
-            calls = f"{each.share:.2f} ({each.dearest:.2f})"
-            rows[method] += [calls, f"{each.paired:.3f}/{each.perceptual:.3f}"]
-    header = (name for recipe in EVENINGS for name in (f"`{recipe.name}`", "error"))
-    return table(["calls", *header], rows.values())
-
-
-def _stated_row(name: str, pairs: Sequence[tuple[float, float | None]]) -> list[object]:
-    """An image with no stated figure counts as a miss."""
-    factors = np.array([real / stated if stated else np.inf for real, stated in pairs])
+def _stated_row(name: str, pairs: Iterable[tuple[float, float | None]]) -> list[object]:
+    """An image with no stated figure is a miss, and one that made every call does not count."""
+    factors = np.array([real / said if said else np.inf for real, said in pairs if said != 0])
     within = np.mean(np.abs(np.log(factors)) <= np.log(STATED_FACTOR))
-    shown = f"{within:.1%}" if within >= 0.9 else f"**{within:.1%}**"
-    return [name, len(pairs), shown, f"{np.median(factors):.1f}"]
+    shown = marked(f"{within:.0%}", within < NINE_IN_TEN)
+    return [name, len(factors), shown, f"{np.median(factors):.1f}"]
 
 
 def stated_error() -> str:
-    groups: dict[str, list[tuple[float, float | None]]] = {}
-    for name, learnt in (("first renders", 0), (LEARNT, 1)):
-        found = (each for cell in COUNTS for each in _ours(cell, learnt).values())
-        groups[name] = [pair for each in found for pair in zip(each.real, each.stated, strict=True)]
-    evenings = [on_job(job) for recipe in EVENINGS for job in jobs(recipe)]
-    patched = [on_job(*each) for each in product(PATCHED, ("balanced", "fast"))]
-    for name, results in (("the evenings", evenings), ("guidance patches", patched)):
-        groups[name] = [(each.off, each.stated) for each in results]
+    def of_cells(cells: Iterable[Cell]) -> list[tuple[float, float | None]]:
+        found = (on_cell(*each) for each in product(cells, SPEEDS))
+        return [pair for each in found for pair in zip(each.real, each.stated, strict=True)]
+
+    patched = (on_job(*each) for each in product(PATCHED, SPEEDS[:2]))
+    groups = {
+        "from noise": of_cells(cell for cell in CELLS if cell not in ROWS[IMG2IMG]),
+        IMG2IMG: of_cells(ROWS[IMG2IMG]),
+        "guidance patches": [(each.off, each.stated) for each in patched],
+        "the evenings": [(each.off, each.stated) for _, each in _evening(EVENINGS)],
+    }
     columns = "images", "within it", "median real ÷ stated"
     return table(["", *columns], (_stated_row(*each) for each in groups.items()))
 
 
+def _over_unlearnt(cell: Cell, calls: int) -> np.ndarray:
+    before, after = (_errors(on_cell(cell, calls=calls, learnt=n).point) for n in (0, 1))
+    print(f"{cell.name}, {calls} calls, learnt: {ratios(after / before)}", flush=True)
+    return after / before
+
+
+def learning() -> str:
+    found = [_over_unlearnt(cell, calls) for cell in CELLS for calls in counts_of(cell)]
+    mean = ratios(geometric_mean(found), [LEARNT_MEAN] * 2)
+    worst = ratios(np.max(found, axis=0), [LEARNT_WORST_CELL] * 2)
+    over = (np.max(found, axis=1) > LEARNT_WORST_CELL).sum()
+    return (
+        f"**After one `learn`**, the error is {mean} of the first render's, for a target of "
+        f"{LEARNT_MEAN}. The worst cell has {worst}, and {over} of {len(found)} are over "
+        f"{LEARNT_WORST_CELL}."
+    )
+
+
 def main() -> None:
-    tables = against_peers, learning, closeness, evening, stated_error
+    tables = speeds, against_peers, max_error, stated_error, learning
     parts = {part.__name__: part for part in tables}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--only", nargs="+", choices=[*parts, "chart"], default=[*parts, "chart"])
     torch.set_num_threads(1)
     logging.disable(logging.INFO)  # ComfyUI's caches log each run
     for name in parser.parse_args().only:
-        publish({name: parts[name]()}, to_docs=True)
+        if name == "chart":
+            draw_curves()
+        else:
+            publish({name: parts[name]()}, to_docs=True)
 
 
 if __name__ == "__main__":

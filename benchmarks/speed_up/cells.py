@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +21,8 @@ from ..peers.stock import stock_method
 
 # One for each prompt but the first.
 SEEDS = range(1000, 1009)
+# A multiple of the prompts, so that an original has the prompt of the seed that redraws it.
+_TO_THE_ORIGINALS = 10**5 * len(SEEDS)
 NOISY = ("euler_ancestral", "dpmpp_2m_sde", "er_sde")
 # The latents of these seeds.
 Render = Callable[[Sequence[int]], Tensor]
@@ -46,12 +48,24 @@ class _Undecoded(Subject):
         return latents
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Redrawing(_Undecoded):
+    drawn_by: Cell
+
+    def originals(self, seeds: Sequence[int]) -> Tensor:
+        cell = self.drawn_by
+        return cell.ordinary[[(seed - cell.seeds.start) % len(cell.seeds) for seed in seeds]]
+
+
 @dataclass(frozen=True)
 class Cell:
+    """Below `denoise` 1, each seed redraws another seed's image of its prompt."""
+
     recipe: Recipe
     cfg: float
     pair: str
     seeds: range = SEEDS
+    denoise: float = 1.0
 
     @property
     def steps(self) -> int:
@@ -60,19 +74,23 @@ class Cell:
     @property
     def name(self) -> str:
         shift = f", shift {self.recipe.shift:g}" * (self.recipe.prediction == "flow")
-        return f"{self.recipe.name}{shift}, cfg {self.cfg:g}, {self.pair}"
+        return f"{self.recipe.name}{shift}, cfg {self.cfg:g}, {self.pair}{self._redraw}"
 
     @cached_property
     def subject(self) -> Subject:
         """Its renders are latents."""
-        return _Undecoded(self.recipe, self.cfg)
+        if self.denoise == 1:
+            return _Undecoded(self.recipe, self.cfg)
+        first = self.seeds.start + _TO_THE_ORIGINALS
+        others = replace(self, seeds=range(first, first + len(SEEDS)), denoise=1.0)
+        return _Redrawing(self.recipe, self.cfg, drawn_by=others)
 
     def method(
         self, seeds: Sequence[int], pair: str | None = None, steps: int | None = None
     ) -> tuple[Sampler, Tensor]:
         """A seed's added noise is the same in any batch, as if it had been rendered alone."""
         pair = pair or self.pair
-        usual, sigmas = stock_method(self.subject, pair, steps or self.steps)
+        usual, sigmas = stock_method(self.subject, pair, steps or self.steps, self.denoise)
         if not pair.startswith(NOISY):
             return usual, sigmas
 
@@ -87,10 +105,12 @@ class Cell:
 
     @cached_property
     def ordinary(self) -> Tensor:
-        return self._book.remember_images(
-            self._key.replace("/", " "),
-            lambda: self.subject.render(*self.method(self.seeds), self.seeds),
+        return self.remember_latents(
+            "ordinary", lambda: self.subject.render(*self.method(self.seeds), self.seeds)
         )
+
+    def remember_latents(self, name: str, work: Callable[[], Tensor]) -> Tensor:
+        return self._book.remember_images(f"{self._key} {name}".replace("/", " "), work)
 
     def remember(self, name: str, work: Callable[[], Any]) -> Any:
         return self._book.remember(f"{self._key}: {name}", work)
@@ -102,10 +122,12 @@ class Cell:
     @torch.inference_mode()
     def measure(self, render: Render, seeds: Sequence[int]) -> tuple[float, ...]:
         """A `Point`'s values."""
+        # First, so that the calls of the ordinary render and the originals are not counted.
+        features = self._features
         with self.subject.counting() as rows:
             images = Subject.decode(self.subject, render(seeds))
-        paired, perceptual, _ = score(images, self._features, resamples=0).values
-        squares = (images - self._features.images[: len(seeds)]).square().mean(dim=(1, 2, 3))
+        paired, perceptual, _ = score(images, features, resamples=0).values
+        squares = (images - features.images[: len(seeds)]).square().mean(dim=(1, 2, 3))
         # Images span −1 to 1. Past 80 dB, one that is equal would outweigh all the others.
         psnr = float((10 * torch.log10(4 / squares)).clamp(max=80).mean())
         calls = sum(rows) / len(seeds) / (1 if self.cfg == 1 else 2)
@@ -121,7 +143,11 @@ class Cell:
 
     @property
     def _key(self) -> str:
-        return f"cfg {self.cfg:g} {self.pair}"
+        return f"cfg {self.cfg:g} {self.pair}{self._redraw}"
+
+    @property
+    def _redraw(self) -> str:
+        return f", denoise {self.denoise:g}" if self.denoise < 1 else ""
 
 
 def point_from(values: Sequence[float]) -> Point:

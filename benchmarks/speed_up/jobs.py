@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -28,6 +28,7 @@ class Result:
     perceptual: float
     off: float
     stated: float | None = None
+    has_warned: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,15 +58,11 @@ class Job:
         """The user's model, with their patch."""
         return PATCHES[self.patch](self.subject.patcher) if self.patch else self.subject.patcher
 
-    @property
-    def ordinary_calls(self) -> int:
-        return round(self.measure("ordinary", lambda: self.render(self.model)).calls)
-
     @torch.inference_mode()
-    def render(self, model: Any, steps: int | None = None) -> Tensor:
+    def render(self, model: Any) -> Tensor:
         """Returns the latent, of shape (1, channels, height, width)."""
         noise = self.subject.noise([self.seed])
-        settings = steps or self.steps, self.cfg, *self.pair.split("/")
+        settings = self.steps, self.cfg, *self.pair.split("/")
         inputs = *self.subject.prompts([self.prompt]), self._start, self.denoise
         mask = None
         if self.mask:
@@ -76,12 +73,9 @@ class Job:
         )
 
     def measure(
-        self,
-        name: str,
-        render: Callable[[], Tensor],
-        stated: Callable[[], float | None] = lambda: None,
+        self, name: str, render: Callable[[], Tensor], said: Callable[[], dict[str, Any]] = dict
     ) -> Result:
-        """Scores what `render` returns, once for each `name`. `stated` is read after it."""
+        """Scores what `render` returns, once for each `name`. `said` gives more of its fields."""
 
         @torch.inference_mode()
         def work() -> dict[str, Any]:
@@ -92,7 +86,7 @@ class Job:
             paired, perceptual, _ = score(subject.decode(latent), target, resamples=0).values
             calls = sum(rows) / (1 if self.cfg == 1 else 2)
             errors = {"paired": paired, "perceptual": perceptual, "off": off(latent, ordinary)}
-            return asdict(Result(calls=calls, stated=stated(), **errors))
+            return {"calls": calls, **errors, **said()}
 
         return Result(**_book(self.recipe).remember(f"{self._name}: {name}", work))
 

@@ -21,9 +21,10 @@ from .cells import Cell, Point, point_from
 from .jobs import Job, Result, off
 
 
-def with_speed_up(model: Any, speed: str = "balanced", calls: int = 0) -> Any:
+def with_speed_up(model: Any, speed: str = "balanced", calls: int = 0, max_error: float = 0) -> Any:
     comfy()
-    return import_module("optimized_sigmas.nodes.speed_up").SpeedUp().patch(model, speed, calls)[0]
+    node = import_module("optimized_sigmas.nodes.speed_up").SpeedUp()
+    return node.patch(model, speed, calls, max_error=max_error)[0]
 
 
 @contextmanager
@@ -41,31 +42,59 @@ class Scored:
     """For each image, `real` is its "% off" as a share, and `stated` what the node said of it."""
 
     point: Point
+    latents: Tensor
+    calls: list[int]
     real: list[float]
     stated: list[float | None]
 
 
-def on_cell(cell: Cell, counts: Sequence[int], learnt: int = 0) -> list[Scored]:
-    """Scores Speed Up at each number of calls, after `learnt` renders with `learn`."""
+def on_cell(cell: Cell, speed: str = "balanced", calls: int = 0, learnt: int = 0) -> Scored:
+    """Scores Speed Up after `learnt` renders with `learn`."""
+    name = f"{product_version()} {calls or speed}, learnt from {learnt}"
+    return _scored(cell, name, speed, calls, learnt)
+
+
+def by_rule_1(cell: Cell, calls: int) -> Scored:
+    """Scores the rule that older images carry. It never changes, so neither do its scores."""
+    return _scored(cell, f"rule 1 {calls}", "balanced", calls, 0)
+
+
+def on_job(job: Job, speed: str = "balanced", max_error: float = 0) -> Result:
+    """Scores a render with nothing learnt."""
+    with empty_cache(), reported() as outcomes:
+        return job.measure(
+            f"{product_version()} {max_error or speed}",
+            lambda: job.render(with_speed_up(job.model, speed, max_error=max_error)),
+            lambda: {"stated": outcomes[-1].error, "has_warned": outcomes[-1].is_warning},
+        )
+
+
+def _scored(cell: Cell, name: str, speed: str, calls: int, learnt: int) -> Scored:
+    latents: list[Tensor] = []
+
+    def render(seeds: Sequence[int]) -> Tensor:
+        model = with_speed_up(cell.subject.patcher, speed, calls)
+        for seed in seeds:
+            latents.append(cell.subject.render_in_host(model, *cell.method([seed]), [seed], 1))
+        return cell.remember_latents(name, lambda: torch.cat(latents))
 
     def work() -> list[Any]:
         with empty_cache():
             for seed in range(learnt):
                 _learn(cell, seed)
-            return [_measure(cell, calls, "learnt" if learnt else "surrogate") for calls in counts]
+            with reported() as outcomes:
+                values = cell.measure(render, cell.seeds)
+        made, source = [each.calls for each in outcomes], "learnt" if learnt else "surrogate"
+        # A run that fell back to the ordinary render would score as perfect.
+        is_as_asked = not calls or {(n.calls, n.source) for n in outcomes} == {(calls, source)}
+        if not is_as_asked or round(point_from(values).calls * len(made)) != sum(made):
+            raise RuntimeError(f"{cell.name}, {name}, said {set(map(str, outcomes))}")
+        return [values, made, [each.error for each in outcomes]]
 
-    found = cell.remember(f"{product_version()} learnt from {learnt}, in {counts}", work)
-    return [Scored(point=point_from(each), real=real, stated=said) for each, real, said in found]
-
-
-def on_job(job: Job, speed: str = "balanced") -> Result:
-    """Scores a render with nothing learnt."""
-    with empty_cache(), reported() as outcomes:
-        return job.measure(
-            f"{product_version()} {speed}",
-            lambda: job.render(with_speed_up(job.model, speed)),
-            lambda: outcomes[-1].error,
-        )
+    values, made, stated = cell.remember(name, work)
+    kept = cell.remember_latents(name, lambda: render(cell.seeds))
+    real = [off(*pair) for pair in zip(kept, cell.ordinary, strict=True)]
+    return Scored(point=point_from(values), latents=kept, calls=made, real=real, stated=stated)
 
 
 @torch.inference_mode()
@@ -74,23 +103,4 @@ def _learn(cell: Cell, seed: int) -> None:
     model, noise = with_speed_up(subject.patcher, "learn"), subject.noise([seed])
     run = cell.cfg, host.samplers.KSAMPLER(sampler), sigmas, *subject.prompts([FITTED_CLASS])
     with reported():
-        host.sample.sample_custom(model, noise, *run, 0 * noise, disable_pbar=True)
-
-
-def _measure(cell: Cell, calls: int, source: str) -> list[Any]:
-    model = with_speed_up(cell.subject.patcher, calls=calls)
-    latents: list[Tensor] = []
-
-    def render(seeds: Sequence[int]) -> Tensor:
-        for seed in seeds:
-            latents.append(cell.subject.render_in_host(model, *cell.method([seed]), [seed], 1))
-        return torch.cat(latents)
-
-    with reported() as outcomes:
-        values = cell.measure(render, cell.seeds)
-    # A run that fell back to the ordinary render would score as perfect.
-    if point_from(values).calls != calls or {each.source for each in outcomes} != {source}:
-        lines = {str(each) for each in outcomes}
-        raise RuntimeError(f"{cell.name} was to make {calls} calls ({source}), but said {lines}")
-    real = [off(latent[0], goal) for latent, goal in zip(latents, cell.ordinary, strict=True)]
-    return [values, real, [each.error for each in outcomes]]
+        host.sample.sample_custom(model, noise, *run, subject.originals([seed]), disable_pbar=True)

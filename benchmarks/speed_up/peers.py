@@ -4,21 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from optimized_sigmas.sigmas.noise.noise_schedule import to_lambda
 from optimized_sigmas.sigmas.solvers.stand_in import StandIn
 
 from ..peers.caches import TAYLORSEER, with_comfyuis_cache
+from ..peers.smoother import damped_trend, sample_with_corrected_gaps
 from ..peers.spectrum import Chebyshev
 from ..peers.taylorseer import Taylor
 from .cells import NOISY, Cell, Point
 
-FEWER, SPECTRUM = "fewer steps", "Spectrum-style"
-PEERS = (FEWER, "EasyCache", "LazyCache", TAYLORSEER, SPECTRUM)
+FEWER, SPECTRUM, KALSEA = "fewer steps", "Spectrum-style", "KalSea-style"
+PEERS = (FEWER, "EasyCache", "LazyCache", TAYLORSEER, SPECTRUM, KALSEA)
 SEARCH_SEEDS = 2
 THRESHOLDS = 6.4 / 2 ** np.arange(10)
 STARTS = (0.15, 0.0)
@@ -26,6 +29,13 @@ _SCHEDULES = {"of_prediction": (False, True), "tail": (0, 1), "warm_up": (1, 2, 
 _CHOICES: dict[str, Mapping[str, Sequence[Any]]] = {
     TAYLORSEER: {**_SCHEDULES, "order": (0, 1, 2)},
     SPECTRUM: {**_SCHEDULES, "order": (1, 2, 4), "blend": (0.5, 1.0), "growth": (0.0, 0.4)},
+    KALSEA: {
+        **_SCHEDULES,
+        "warm_up": (1, 2, 3, 4),
+        "growth": (0.0, 0.4, 1.5),
+        "memory": (0.001, 0.04, 0.15, 0.6),
+        "in_lambda": (False, True),
+    },
 }
 
 # From the real prediction as a function, x and sigma to the answer.
@@ -66,6 +76,7 @@ class Forecast:
     """Makes exactly `calls`, and forecasts the network's output or the prediction in between.
 
     After `warm_up` calls, each gap is longer by `growth` times the first. A `tail` is a last call.
+    `memory` is that of KalSea's trend, as a share of the run, which is timed in steps or in λ.
     """
 
     name: str
@@ -76,6 +87,8 @@ class Forecast:
     order: int = 1
     blend: float = 0.5
     growth: float = 0.0
+    memory: float = 0.15
+    in_lambda: bool = False
 
     def real_calls(self, steps: int) -> set[int]:
         gaps = self.calls - self.warm_up + 1 - self.tail
@@ -87,14 +100,11 @@ class Forecast:
     def forecaster(self, steps: int, model_sampling: Any) -> Forecaster:
         """Returns a function for one run, which is called at each of its `steps`."""
         real, counter = self.real_calls(steps), iter(range(steps))
-        is_taylor, denoised = self.name == TAYLORSEER, model_sampling.calculate_denoised
+        is_taylor = self.name == TAYLORSEER
         series = Taylor(self.order) if is_taylor else Chebyshev(steps, self.order, self.blend)
 
         def answer(predict: Callable[[], Tensor], x: Tensor, sigma: Tensor) -> Tensor:
-            # The prediction is linear in the output, so guiding commutes with a forecast.
-            base, scale = denoised(sigma, 0 * x, x), denoised(sigma, 0 * x + 1, 0 * x)
-            if self.of_prediction:
-                base, scale = 0, 1
+            base, scale = self._form(model_sampling, x, sigma)
             if (step := next(counter)) not in real:
                 return base + scale * series.at(step)
             series.note(step, ((prediction := predict()) - base) / scale)
@@ -103,6 +113,8 @@ class Forecast:
         return answer
 
     def render(self, cell: Cell, seeds: Sequence[int]) -> Tensor:
+        if self.name == KALSEA:
+            return self._render_with_corrected_gaps(cell, seeds)
         usual, sigmas = cell.method(seeds)
         forecaster = self.forecaster(cell.steps, cell.subject.model_sampling)
 
@@ -114,6 +126,30 @@ class Forecast:
 
         return cell.subject.render(sampler, sigmas, seeds)
 
+    def _render_with_corrected_gaps(self, cell: Cell, seeds: Sequence[int]) -> Tensor:
+        (usual, sigmas), subject = cell.method(seeds), cell.subject
+        times = np.arange(cell.steps, dtype=float)
+        if self.in_lambda:
+            # It is softened, since it starts at −∞ on a flow model.
+            times = np.logaddexp(to_lambda(sigmas[:-1].numpy(), subject.schedule.flow), -3)
+        trend = partial(damped_trend, times=times, memory=self.memory * np.ptp(times))
+        real, form = self.real_calls(cell.steps), partial(self._form, subject.model_sampling)
+
+        def sampler(model: Any, x: Tensor, sigmas: Tensor, **named: Any) -> Tensor:
+            def sample(answer: Any) -> Tensor:
+                return usual(StandIn(model, answer), x.clone(), sigmas.clone(), **named)
+
+            return sample_with_corrected_gaps(sample, model, real, form, trend)
+
+        return subject.render(sampler, sigmas, seeds)
+
+    def _form(self, model_sampling: Any, x: Tensor, sigma: Tensor) -> tuple[Any, Any]:
+        """The prediction is base + scale·output, so guiding commutes with a forecast."""
+        if self.of_prediction:
+            return 0, 1
+        denoised = model_sampling.calculate_denoised
+        return denoised(sigma, 0 * x, x), denoised(sigma, 0 * x + 1, 0 * x)
+
 
 def _point(cell: Cell, setting: Setting, seeds: int | None = None) -> Point:
     return cell.point(str(setting), lambda used: setting.render(cell, used), seeds)
@@ -122,7 +158,8 @@ def _point(cell: Cell, setting: Setting, seeds: int | None = None) -> Point:
 def descend(setting: Forecast, error: Callable[[Forecast], float]) -> Forecast:
     """Returns `setting` with the best value of each of its choices, taken one at a time."""
     for name, values in _CHOICES[setting.name].items():
-        setting = min((replace(setting, **{name: value}) for value in values), key=error)
+        tried = (replace(setting, **{name: value}) for value in values)
+        setting = min((each for each in tried if each.warm_up < each.calls), key=error)
     return setting
 
 
@@ -134,8 +171,8 @@ def _ladder(cell: Cell, name: str, start: float, most_calls: int) -> Iterator[Ad
 
 
 def _finalists(cell: Cell, peer: str, counts: Sequence[int]) -> list[Setting]:
-    def error(setting: Setting) -> float:
-        return _point(cell, setting, SEARCH_SEEDS).error
+    def error(setting: Setting, seeds: int = SEARCH_SEEDS) -> float:
+        return _point(cell, setting, seeds).error
 
     def calls(setting: Setting) -> float:
         return _point(cell, setting, SEARCH_SEEDS).calls
@@ -149,7 +186,10 @@ def _finalists(cell: Cell, peer: str, counts: Sequence[int]) -> list[Setting]:
     if peer in _CHOICES:
         best = Forecast(peer, 0)
         for count in sorted(counts):
-            found.append(best := descend(replace(best, calls=count), error))
+            best = descend(replace(best, calls=count), error)
+            if peer == KALSEA:  # the strongest peer, whose choices depend on each other the most
+                best = descend(best, partial(error, seeds=2 * SEARCH_SEEDS))
+            found.append(best)
         return found
     tried = [each for start in STARTS for each in _ladder(cell, peer, start, max(counts))]
     for count in counts:

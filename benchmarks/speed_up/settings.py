@@ -1,77 +1,69 @@
-"""The cells and the jobs that are reported on, and their targets."""
+"""The cells and the jobs that are reported on."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from ..models.subject import unfitted_class
-from ..models.zoo import GUIDANCE_DISTILLED, PUBLISHED, RECIPES, SCENES, STEP_DISTILLED, VIDEO
+from ..models.zoo import (
+    CARTOONS,
+    GUIDANCE_DISTILLED,
+    PUBLISHED,
+    RECIPES,
+    SCENES,
+    STEP_DISTILLED,
+    VIDEO,
+)
 from .cells import SEEDS, Cell
 from .jobs import Job
 from .patches import PATCHES
 
 _EPS, _FLOW, _V = (RECIPES[name] for name in ("cifar-eps", "cifar-latent-flow", "fashion-v"))
 _SHIFT_3 = Cell(GUIDANCE_DISTILLED, 1, "euler/simple")
-_SHIFT_12 = Cell(replace(GUIDANCE_DISTILLED, shift=12.0), 1, "res_multistep/simple")
 _DISTILLED = Cell(STEP_DISTILLED, 1, "euler/simple")
-_GUIDED_EPS, _GUIDED_V = Cell(_EPS, 7, "euler/normal"), Cell(_V, 5, "dpmpp_2m/normal")
-_GUIDED_FLOW, _SCENES = Cell(_FLOW, 4.5, "euler/simple"), Cell(SCENES, 3.5, "uni_pc/simple")
-_REAL = Cell(PUBLISHED, 1, "euler/normal", SEEDS[:6])
-_VIDEO = Cell(VIDEO, 1, "euler/simple", SEEDS[:6])
+_GUIDED_EPS, _GUIDED_FLOW = Cell(_EPS, 7, "euler/normal"), Cell(_FLOW, 4.5, "euler/simple")
+_CARTOONS, _SCENES = Cell(CARTOONS, 7, "euler/normal"), Cell(SCENES, 3.5, "euler/simple")
+_GUIDED_V = Cell(_V, 5, "dpmpp_2m/normal")
 
-_COUNTS = (4, 5, 7, 10)
-CURVES = {
-    **dict.fromkeys((_SHIFT_3, _SHIFT_12, _GUIDED_EPS, _GUIDED_V, _GUIDED_FLOW, _SCENES), _COUNTS),
-    _DISTILLED: (4, 5, 6),
-    _VIDEO: _COUNTS,
-    _REAL: _COUNTS,
+SHARP, IMG2IMG = "sharp and guided", "img2img"
+ROWS = {
+    SHARP: (
+        _CARTOONS,
+        Cell(CARTOONS, 5, "dpmpp_2m/karras"),
+        _GUIDED_V,
+        _SCENES,
+        replace(_SCENES, pair="uni_pc/simple"),
+    ),
+    "smooth and guided": (_GUIDED_EPS, Cell(_EPS, 7, "dpmpp_2m/karras"), _GUIDED_FLOW),
+    "flow at cfg 1": (
+        _SHIFT_3,
+        Cell(replace(GUIDANCE_DISTILLED, shift=12.0), 1, "res_multistep/simple"),
+        _DISTILLED,
+        replace(_DISTILLED, pair="res_multistep/simple"),
+        Cell(VIDEO, 1, "euler/simple", SEEDS[:6]),
+    ),
+    "real checkpoint": (Cell(PUBLISHED, 1, "euler/normal", SEEDS[:6]),),
+    "added noise": (
+        Cell(_EPS, 7, "euler_ancestral/normal"),
+        Cell(_EPS, 7, "dpmpp_2m_sde/karras"),
+        replace(_SHIFT_3, pair="euler_ancestral/simple"),
+        replace(_SHIFT_3, pair="er_sde/simple"),
+        Cell(CARTOONS, 5, "euler_ancestral/normal"),
+    ),
+    IMG2IMG: (
+        Cell(CARTOONS, 7, "dpmpp_2m/karras", denoise=0.75),
+        replace(_SCENES, denoise=0.6),
+        replace(_GUIDED_EPS, denoise=0.5),
+        replace(_SHIFT_3, denoise=0.75),
+    ),
 }
+CELLS = [cell for cells in ROWS.values() for cell in cells]
 
+SPEEDS = "fast", "balanced", "gentle"
+CHARTED = _CARTOONS, _GUIDED_V, _SCENES, _GUIDED_EPS, _GUIDED_FLOW, _SHIFT_3
+CHARTED_CALLS = (4, 6, 10, 14)
 
-@dataclass(frozen=True)
-class Target:
-    """A row of the table: its limits on the mean and the worst cell, and each cell's calls."""
-
-    name: str
-    limits: tuple[float, float]
-    cells: dict[Cell, tuple[int, ...]]
-
-
-TARGETS = (
-    Target(
-        "flow at cfg 1, and distilled",
-        (0.4, 0.8),
-        dict.fromkeys((_SHIFT_3, _SHIFT_12), (7, 10))
-        | dict.fromkeys((_DISTILLED, replace(_DISTILLED, pair="res_multistep/simple")), (5, 6)),
-    ),
-    Target(
-        "cfg 3.5 to 7",
-        (0.65, 1.0),
-        dict.fromkeys(
-            (_GUIDED_EPS, Cell(_EPS, 7, "dpmpp_2m/karras"), _GUIDED_V, _GUIDED_FLOW, _SCENES), (10,)
-        ),
-    ),
-    Target("the real checkpoint", (0.5, 0.5), {_REAL: (10,)}),
-    Target(
-        "samplers that add noise",
-        (0.85, 1.15),
-        dict.fromkeys(
-            (
-                Cell(_EPS, 7, "euler_ancestral/normal"),
-                Cell(_EPS, 7, "dpmpp_2m_sde/karras"),
-                replace(_SHIFT_3, pair="euler_ancestral/simple"),
-                replace(_SHIFT_3, pair="er_sde/simple"),
-            ),
-            (10,),
-        ),
-    ),
-)
-# Every cell, with all its numbers of calls.
-COUNTS = {cell: counts for target in TARGETS for cell, counts in target.cells.items()} | CURVES
-# On the mean and the worst cell of the learnt error over the unlearnt.
-LEARNING_LIMITS = 0.8, 1.15
-
-EVENINGS = _FLOW, _EPS
+EVENINGS = _FLOW, _EPS, CARTOONS, _V, SCENES
 PATCHED = [
     Job(
         recipe=cell.recipe,
@@ -81,7 +73,12 @@ PATCHED = [
         pair=cell.pair,
         patch=patch,
     )
-    for cell in (_GUIDED_EPS, _GUIDED_FLOW)
+    for cell in (_GUIDED_EPS, _GUIDED_FLOW, _CARTOONS)
     for patch in PATCHES
-    for seed in SEEDS[:6]
+    for seed in SEEDS[:4]
 ]
+
+
+def counts_of(cell: Cell) -> tuple[int, int]:
+    """Returns the calls of `fast` and of `balanced`, where no ceiling adds to them."""
+    return (4, 6) if cell.recipe.distilled_steps else (6, 10)
