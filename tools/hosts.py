@@ -66,9 +66,9 @@ OLDEST = Tree(
 )
 # The editor runs ahead of the version that a ComfyUI pins, and many users follow it.
 NEWEST_FRONTEND = Tree(
-    "1.58.1",
-    "comfyui-frontend-package==1.58.1",
-    "37912597537a731a8f421179618a736c24184c5bdbfa327f38b2fb7c291852d9",
+    "1.62.3",
+    "comfyui-frontend-package==1.62.3",
+    "0f275b9b3bebee339c0b43f8f4faa1f97ec7d546370e91a08e5a4b4cc7826a4b",
     "comfyui_frontend_package/static",
     name="frontend",
 )
