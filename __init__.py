@@ -4,7 +4,7 @@ import sys
 
 if "comfy" in sys.modules:
     from .nodes import NODE_CLASS_MAPPINGS, NODE_DISPLAY_NAME_MAPPINGS, register_dropdown_entries
-    from .nodes.jobs import follow_jobs
+    from .nodes.executor import follow_jobs
 
     WEB_DIRECTORY = "web"
     __all__ = ["NODE_CLASS_MAPPINGS", "NODE_DISPLAY_NAME_MAPPINGS", "WEB_DIRECTORY"]

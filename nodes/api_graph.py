@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import sys
+from collections.abc import Collection, Iterable, Mapping
 from graphlib import TopologicalSorter
 from typing import Any
 
@@ -13,9 +14,13 @@ from comfy_execution.graph_utils import is_link
 Graph = dict[str, dict[str, Any]]
 
 
+def is_ours(node: dict[str, Any]) -> bool:
+    return bool(node["class_type"].startswith(("OptimizedSigmas", "OptimizedSampler")))
+
+
 def may_use_us(graph: Graph) -> bool:
     return any(
-        node["class_type"].startswith(("OptimizedSigmas", "OptimizedSampler"))
+        is_ours(node)
         or any(
             isinstance(value, str) and "calibrated" in value for value in node["inputs"].values()
         )
@@ -40,17 +45,38 @@ def signatures_of(graph: Graph) -> dict[str, str]:
     return found
 
 
-def needed_nodes(graph: Graph, targets: list[str] | None) -> set[str]:
-    """Returns the nodes that lead to an output node, or to one of `targets` if there are any."""
-    kinds, needed = sys.modules["nodes"].NODE_CLASS_MAPPINGS, set(targets or ())
-    for name in reversed(_in_order(graph)):
-        is_output = getattr(kinds.get(graph[name]["class_type"]), "OUTPUT_NODE", False)
-        if name in needed or (is_output and not targets):
-            needed |= {name, *_sources(graph[name])}
-    return needed
+def lazy_inputs_of(node: dict[str, Any]) -> set[str]:
+    """Returns the linked inputs that ComfyUI follows only if the node asks for them."""
+    from comfy_execution.graph import get_input_info  # it loads the stock nodes
+
+    kind = sys.modules["nodes"].NODE_CLASS_MAPPINGS.get(node["class_type"])
+    if not hasattr(kind, "check_lazy_status"):
+        return set()
+    linked = (name for name, value in node["inputs"].items() if is_link(value))
+    return {name for name in linked if (get_input_info(kind, name)[2] or {}).get("lazy")}
 
 
-def title_of(node: dict[str, Any]) -> str:
+def upstream(graph: Graph, ends: Iterable[str], cut: Mapping[str, Collection[str]]) -> set[str]:
+    """Returns these nodes and all that leads to them, except through the inputs in `cut`."""
+    found, waiting = set(), list(ends)
+    while waiting:
+        if (name := waiting.pop()) in graph and name not in found:
+            found.add(name)
+            waiting += _sources(graph[name], cut.get(name, ()))
+    return found
+
+
+def downstream(graph: Graph, start: str) -> list[str]:
+    """Returns the nodes that `start` leads to, each after those that lead to it."""
+    found = [start]
+    for name in _in_order(graph):
+        if any(source in found for source in _sources(graph[name])):
+            found.append(name)
+    return found[1:]
+
+
+def title_of(graph: Graph, name: str) -> str:
+    node = graph.get(name, {"class_type": name})
     meta = node.get("_meta")
     return str((isinstance(meta, dict) and meta.get("title")) or node["class_type"])
 
@@ -59,8 +85,8 @@ def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _sources(node: dict[str, Any]) -> list[str]:
-    return [value[0] for value in node["inputs"].values() if is_link(value)]
+def _sources(node: dict[str, Any], cut: Collection[str] = ()) -> list[str]:
+    return [value[0] for key, value in node["inputs"].items() if is_link(value) and key not in cut]
 
 
 def _in_order(graph: Graph) -> list[str]:

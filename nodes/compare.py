@@ -15,18 +15,18 @@ from torch import Tensor
 
 from ..sigmas import NoiseSchedule
 from ..sigmas.checks import MAX_STEPS
-from ..sigmas.hosting import percent_off, relative_distance
-from ..sigmas.hosting.comparison import Score, adds_noise, moved_to, reference_sigmas, verdict
+from ..sigmas.hosting import counted, percent_off, relative_distance
+from ..sigmas.hosting.comparison import adds_noise, moved_to, reference_sigmas, times_as_fast
 from ..sigmas.steps.optimized import optimized_from
 from ..sigmas.text.sheet import comparison_sheet
 from . import host, inputs, status
 from .calibration import calibration_of
-from .compare_speed_up import has_speed_up, runs_for_speed_up, speed_up_verdict, without_speed_up
+from .compare_speed_up import has_speed_up, runs_for_speed_up, without_speed_up
 from .meter import Reading, Sampled, SeededNoise, metered_run, sampler_name
 from .samplers import sample_optimized
 
 _NO_VAE = "Link a VAE to Compare Samplers, for its picture."
-_UNUSED = "our_steps and reference_steps are not used with Speed Up, whose own node sets the calls."
+_REFERENCE_STEPS = 60
 
 
 class CompareSamplers:
@@ -54,7 +54,12 @@ class CompareSamplers:
                     MAX_STEPS,
                     f"Not used with Speed Up, our_sigmas or a calibration. {inputs.STEPS_ADVICE}",
                 ),
-                "reference_steps": inputs.integer(60, 10, 1000, "The length of the reference run."),
+                "reference_steps": inputs.integer(
+                    _REFERENCE_STEPS,
+                    10,
+                    1000,
+                    "The length of the reference run. Not used with Speed Up.",
+                ),
             },
             "optional": {
                 "our_sampler": inputs.link(
@@ -88,8 +93,7 @@ class CompareSamplers:
         if has_speed_up(guider) and our_sampler is None and our_sigmas is None:
             runs = runs_for_speed_up(render, guider, sigmas)
             ours, aim = runs["Speed Up"], "your image"
-            notes = [_UNUSED]
-            closing = [*ours.reading.warnings, *notes, speed_up_verdict(runs, _distances(runs))]
+            notes = _not_for_speed_up(our_steps, reference_steps)
         else:
             schedule = host.noise_schedule(host.sampling_of(guider.model_patcher))
             sigmas, our_sigmas, notes = _starting_together(
@@ -102,17 +106,27 @@ class CompareSamplers:
             long = reference_sigmas(schedule, float(sigmas[0]), reference_steps)
             runs = {
                 "yours": render(plain, sigmas),
-                "ours": render(plain, our_sigmas, sampler=our_sampler or unipc),
+                "optimized": render(plain, our_sigmas, sampler=our_sampler or unipc),
                 "reference": render(plain, long, sampler=unipc),
             }
-            ours, aim = runs["ours"], "the reference"
-            closing = [*_calibration(ours.reading), *ours.reading.warnings, *notes, _verdict(runs)]
+            ours, aim = runs["optimized"], "the reference"
 
-        status.tell(" ".join([closing[-1], *notes]))
+        verdict = _verdict(runs, aim)
+        status.tell(" ".join([verdict, *notes]), figures=_figures(runs))
+        closing = *_calibration(ours.reading), *ours.reading.warnings, *notes, verdict
         report = "\n".join([*_lines(runs, aim), *closing])
         *_, reference = runs.values()
         picture = _picture(vae, runs, aim) if vae else ExecutionBlocker(_NO_VAE)
         return runs["yours"].output, ours.output, reference.output, report, picture
+
+
+def _not_for_speed_up(our_steps: int, reference_steps: int) -> list[str]:
+    """An input that still has its default was not touched, and gets no remark."""
+    is_changed = {
+        "our_steps": our_steps != inputs.DEFAULT_STEPS,
+        "reference_steps": reference_steps != _REFERENCE_STEPS,
+    }
+    return [f"{name} is not used with Speed Up." for name in is_changed if is_changed[name]]
 
 
 def _starting_together(
@@ -129,7 +143,8 @@ def _starting_together(
         first = float(sigmas[0])
         our_sigmas = fitted.sigmas if fitted else optimized_from(schedule, first, our_steps)
     _check_whole_run("our_sigmas", our_sigmas)
-    if (steps := len(our_sigmas) - 1) != our_steps:
+    steps = len(our_sigmas) - 1
+    if our_steps not in (steps, inputs.DEFAULT_STEPS):
         notes.append(f"our_steps is {our_steps}, but {source} set the count to {steps}.")
 
     # A run that starts at another sigma has another job, and heads for another image.
@@ -159,24 +174,53 @@ def _distances(runs: dict[str, Sampled]) -> dict[str, float]:
     return {name: relative_distance(parts, reference) for name, parts in others}
 
 
+def _figures(runs: dict[str, Sampled]) -> dict[str, dict[str, float | None]]:
+    """Returns each run's cost and distance for the job's report. JSON has no NaN."""
+    errors = {name: each for name, each in _distances(runs).items() if math.isfinite(each)}
+    return {
+        name: {"calls": cost.calls, "passes": cost.passes, "seconds": cost.seconds}
+        | {"error": errors.get(name)}
+        for name, run in runs.items()
+        for cost in [run.reading]
+    }
+
+
+def _cost(reading: Reading) -> str:
+    return f"{counted(reading.calls, 'call')}, {reading.seconds:.2f} s"
+
+
 def _lines(runs: dict[str, Sampled], aim: str) -> Iterator[str]:
     distances = _distances(runs)
     for name, run in runs.items():
-        cost = f"{run.reading.passes:.4g} passes, {run.reading.seconds:.2f} s"
         off = f", {percent_off(distances[name])} {aim}" if name in distances else ""
-        yield f"{name}: {run.reading.calls} model calls, {cost}{off}"
+        yield f"{name}: {_cost(run.reading)}{off}"
 
 
-def _calibration(ours: Reading) -> Iterator[str]:
-    if cost := ours.calibration_passes or ours.stored_calibration_passes:
-        when = f"{ours.calibration_seconds:.0f} s" if ours.calibration_passes else "made earlier"
-        yield f"calibration: {cost:.0f} passes, {when}, not counted above. {ours.pay_off}"
+def _calibration(reading: Reading) -> Iterator[str]:
+    if reading.calibration and (reading.calibration_passes or reading.stored_calibration_passes):
+        when = (
+            f"{reading.calibration_seconds:.0f} s" if reading.calibration_passes else "made earlier"
+        )
+        cost = counted(reading.calibration.report.evaluations, "call")
+        yield f"calibration: {cost}, {when}, not counted above. {reading.pay_off}"
 
 
-def _verdict(runs: dict[str, Sampled]) -> str:
-    ours, yours, distances = runs["ours"].reading, runs["yours"].reading, _distances(runs)
-    scores = Score(distances["ours"], ours.passes), Score(distances["yours"], yours.passes)
-    return f"{verdict(*scores, 'yours')}, {ours.seconds:.2f} s against {yours.seconds:.2f}."
+def _verdict(runs: dict[str, Sampled], aim: str) -> str:
+    """Such as "Twice as fast, 1.1% off your image, in 10 calls against 20.", and the rival's."""
+    tested, rival = ("Speed Up", "fewer steps") if "Speed Up" in runs else ("optimized", "yours")
+    new, yours, distances = runs[tested].reading, runs["yours"].reading, _distances(runs)
+    if not math.isfinite(distances[tested]):
+        return "No verdict, since a run gave values that are not finite."
+    if tested == "Speed Up" and new.passes >= yours.passes:
+        return f"Speed Up saved nothing. {new.last_message}".strip()
+    verdict = (
+        f"{times_as_fast(new.seconds, yours.seconds)}, {percent_off(distances[tested])} {aim}, "
+        f"in {counted(new.calls, 'call')} against {yours.calls}."
+    )
+    if rival not in distances:
+        return verdict
+    subject = "Yours is" if rival == "yours" else "Fewer steps at that cost are"
+    return f"{verdict} {subject} {percent_off(distances[rival])}."
 
 
 def _picture(vae: Any, runs: dict[str, Sampled], aim: str) -> Tensor:
@@ -184,8 +228,7 @@ def _picture(vae: Any, runs: dict[str, Sampled], aim: str) -> Tensor:
     decoder, images = sys.modules["nodes"].NODE_CLASS_MAPPINGS["VAEDecode"](), {}
     for name, run in runs.items():
         frames = decoder.decode(vae, run.output)[0]
-        cost = f"{run.reading.passes:.4g} passes, {run.reading.seconds:.2f} s"
-        caption = f"{name[0].upper()}{name[1:]}\n{cost}"
+        caption = f"{name[0].upper()}{name[1:]}\n{_cost(run.reading)}"
         images[caption] = frames[len(frames) // 2, ..., :3].float().cpu().numpy()
     sheet = comparison_sheet(images, aim, [*map(percent_off, _distances(runs).values())])
     return torch.from_numpy(np.array(sheet))[None] / 255

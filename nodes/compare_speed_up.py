@@ -9,7 +9,6 @@ from typing import Any
 from comfy.patcher_extension import WrappersMP
 from torch import Tensor
 
-from ..sigmas.hosting import percent_off
 from ..sigmas.hosting.comparison import thinned
 from .meter import Sampled
 from .speed_up import KEY
@@ -40,16 +39,3 @@ def runs_for_speed_up(render: Render, guider: Any, sigmas: Tensor) -> dict[str, 
         {"fewer steps": render(plain, thinned(sigmas, steps))} if steps < len(sigmas) - 1 else {}
     )
     return fewer | {"Speed Up": ours, "yours": yours}
-
-
-def speed_up_verdict(runs: dict[str, Sampled], distances: dict[str, float]) -> str:
-    ours, yours = runs["Speed Up"].reading, runs["yours"].reading
-    if ours.passes >= yours.passes:
-        return f"Speed Up saved nothing. {ours.last_message}".strip()
-    sentence = (
-        f"Speed Up: {ours.passes:.4g} passes against {yours.passes:.4g}, {ours.seconds:.2f} s "
-        f"against {yours.seconds:.2f}, {percent_off(distances['Speed Up'])} your image."
-    )
-    if "fewer steps" in runs:
-        sentence += f" Fewer steps are {percent_off(distances['fewer steps'])}."
-    return sentence

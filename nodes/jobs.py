@@ -7,44 +7,37 @@ that ComfyUI serves from its cache says nothing, so what it did when it ran is r
 from __future__ import annotations
 
 import sys
-import threading
 import uuid
 import weakref
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
 from graphlib import CycleError
 from itertools import chain
 from typing import Any
 
 from comfy.cli_args import args
+from comfy_execution.progress import get_progress_state
 from comfy_execution.utils import get_executing_context
 
 from ..sigmas.hosting import ImagePlans
 from ..sigmas.store.carried import MOST_PLANS
-from .api_graph import Graph, digest, may_use_us, needed_nodes, signatures_of, title_of
+from .api_graph import (
+    Graph,
+    digest,
+    downstream,
+    lazy_inputs_of,
+    may_use_us,
+    signatures_of,
+    upstream,
+)
 from .image_plans import Plans, brought_plans, edited_samplers, write_plans
+from .job_report import Trace, notes_on_silent_nodes, report_of, unused_plans
 
 # The report's name in an image, in the history's `extra_data`, and as a websocket message.
 REPORT = "optimized_sigmas_report"
 # An input that no node reads. It keeps a render with an image's plans apart in ComfyUI's cache.
 _TAG = "optimized_sigmas_plans"
 _MOST_REMEMBERED = 1 << 23  # characters
-
-
-@dataclass(frozen=True)
-class Trace:
-    """What one node did in one job. nodes/status.py makes the `samplers` and the `notes`."""
-
-    plans: tuple[str, ...] = ()
-    # How many plans it has saved, those that repeat included.
-    turns: int = 0
-    samplers: tuple[dict[str, Any], ...] = ()
-    notes: tuple[dict[str, Any], ...] = ()
-
-    @cached_property
-    def size(self) -> int:
-        return len(repr(self))
 
 
 class _Report(dict[str, Any]):
@@ -54,12 +47,13 @@ class _Report(dict[str, Any]):
         return self
 
 
-class _Job(dict[str, Any]):
+class Job(dict[str, Any]):
     """Takes the place of a request's `extra_pnginfo`, and so lives as long as that is in use."""
 
     def __init__(self, body: dict[str, Any], sent: dict[str, Any]) -> None:
         super().__init__(sent)
         graph: Graph = body["prompt"]
+        self.graph = graph
         self.id = str(uuid.uuid4() if body.get("prompt_id") is None else body["prompt_id"])
         self.client = body.get("client_id")
         self.brought, self.edited = brought_plans(sent), edited_samplers(sent)
@@ -76,11 +70,11 @@ class _Job(dict[str, Any]):
             for name in tagged:
                 graph[name]["inputs"][_TAG] = digest([self.brought, name in self.edited])
             self.signatures = signatures_of(graph)
-        self.needed = needed_nodes(graph, body.get("partial_execution_targets"))
-        self.titles = {name: title_of(node) for name, node in graph.items()}
+        self.outputs: set[str] = set()
+        self.lazy_inputs: dict[str, set[str]] = {}
         self.traces: dict[str, Trace] = {}
         self.ran: set[str] = set()
-        self.report = _Report(self._summary())
+        self.report = _Report(report_of(graph, {}, ()))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, ({name: value for name, value in self.items() if name != REPORT},)
@@ -91,63 +85,77 @@ class _Job(dict[str, Any]):
             raise KeyError(key)
         return {"nodes": [], "links": [], "extra": {}}
 
+    def begin(self, outputs: Iterable[str], cached: Collection[str]) -> None:
+        """ComfyUI is about to make these `outputs`, and has the `cached` nodes' results already."""
+        self.outputs = set(outputs)
+        self.lazy_inputs = {name: lazy_inputs_of(node) for name, node in self.graph.items()}
+        # A node's own result may have been evicted while one that was made from it stays.
+        reused = upstream(self.graph, cached, {})
+        for name, signature in self.signatures.items():
+            if name in reused and signature in _remembered:
+                self.traces[name] = _remembered[signature] = _remembered.pop(signature)
+        self._publish()
+
+    def holder_of(self, node_id: str) -> str:
+        """A node that another made while running is named after that one, and cached with it."""
+        return node_id if node_id in self.signatures else node_id.partition(".")[0]
+
     def own_trace(self, name: str) -> Trace:
         """Returns what the node has done in this very job."""
         return self.traces[name] if name in self.ran else Trace()
 
-    def adopt(self, signature: str, trace: Trace) -> None:
-        """Takes the trace for the nodes that ComfyUI will serve from its cache by `signature`."""
-        twins = (name for name, own in self.signatures.items() if own == signature)
-        if names := [name for name in twins if name in self.needed - self.ran]:
-            self.traces |= dict.fromkeys(names, trace)
-            self.publish()
+    def change(self, node_id: str, change: Callable[[Trace], Trace]) -> None:
+        name = self.holder_of(node_id)
+        signature = self.signatures.setdefault(name, uuid.uuid4().hex)
+        trace = change(self.own_trace(name))
+        self.ran.add(name)
+        # Its twins will find its output in the cache.
+        twins = {each for each, own in self.signatures.items() if own == signature} - self.ran
+        self.traces |= dict.fromkeys([name, *twins], trace)
+        _remember(signature, trace)
+        self._publish()
 
-    def publish(self) -> None:
-        self.report.update(report := self._summary())
-        # The latest come first, in case there are more than an image may hold.
-        plans = {name: list(one.plans) for name, one in reversed(self.traces.items()) if one.plans}
-        _write(self, plans, report)
-        if self.client and _server():
-            message = {"prompt_id": self.id, "has_run": bool(self.ran), "report": report}
-            _server().send_sync(REPORT, message, self.client)
+    def end(self, has_finished: bool, error: dict[str, Any] | None = None) -> None:
+        used, traces = self._used()
+        report = report_of(self.graph, traces, self.ran)
+        errors = [error] if error else []
+        heard = report | {"notes": report["notes"] + errors}
+        closing = *errors, *notes_on_silent_nodes(self.graph, heard, used, has_finished)
+        report["notes"] += [each | {"is_cached": False} for each in closing]
+        if has_finished:
+            report["unused_plans"] = unused_plans(self.brought, traces, used)
+        self._send(report)
 
-    def _summary(self) -> dict[str, Any]:
-        samplers: list[dict[str, Any]] = [
-            {"node": name, "title": self.titles.get(name, name)}
-            | entry
-            | {"is_cached": name not in self.ran}
-            for name, trace in self.traces.items()
-            for entry in trace.samplers
-        ]
-        sped_up = [entry for entry in samplers if entry["speed_up"]]
-        return {
-            "samplers": samplers,
-            "saved_calls": sum(e["runs"] * (e["ordinary_calls"] - e["calls"]) for e in sped_up),
-            "notes": [
-                note | {"node": note["node"] or name}
-                for name, trace in self.traces.items()
-                for note in trace.notes
-            ],
+    def _used(self) -> tuple[set[str], dict[str, Trace]]:
+        """Returns the nodes whose results the job has asked for so far, and their traces."""
+        unasked = {
+            name: lazy - self.traces[name].lazy_inputs if name in self.traces else lazy
+            for name, lazy in self.lazy_inputs.items()
         }
+        used = self.ran | upstream(self.graph, self.outputs | self.ran, unasked)
+        return used, {name: trace for name, trace in self.traces.items() if name in used}
+
+    def _publish(self) -> None:
+        _, traces = self._used()
+        report = report_of(self.graph, traces, self.ran)
+        # The latest come first, in case there are more than an image may hold.
+        plans = {name: list(one.plans) for name, one in reversed(traces.items()) if one.plans}
+        _write(self, plans, report)
+        self._send(report)
+
+    def _send(self, report: dict[str, Any]) -> None:
+        self.report.update(report)
+        if self.client and server():
+            has_run = any(
+                self.traces[name].samplers or self.traces[name].notes for name in self.ran
+            )
+            message = {"prompt_id": self.id, "has_run": has_run, "report": report}
+            server().send_sync(REPORT, message, self.client)
 
 
 # By prompt id, and by signature with the least recently used first.
-_jobs: weakref.WeakValueDictionary[str, _Job] = weakref.WeakValueDictionary()
+_jobs: weakref.WeakValueDictionary[str, Job] = weakref.WeakValueDictionary()
 _remembered: dict[str, Trace] = {}
-_lock = threading.Lock()
-
-
-def follow_jobs() -> None:
-    """Other packs' handlers change graphs, so ours is added once they have all loaded."""
-    server = _server()
-
-    async def add_handler(_: object) -> None:
-        server.add_on_prompt_handler(on_prompt)
-
-    if server is not None and server.app.on_startup.frozen:
-        server.add_on_prompt_handler(on_prompt)
-    elif server is not None:
-        server.app.on_startup.append(add_handler)
 
 
 def on_prompt(body: Any) -> Any:
@@ -159,40 +167,54 @@ def on_prompt(body: Any) -> Any:
         if not may_use_us(body["prompt"]):
             _write(sent, {})
             return body
-        job = _Job(body, sent)
+        job = Job(body, sent)
     except (AttributeError, CycleError, LookupError, TypeError, ValueError):
         return body
     body["extra_data"], data["extra_pnginfo"], data[REPORT] = data, job, job.report
     if body.get("prompt_id") is None:
         body["prompt_id"] = job.id
-    with _lock:
-        _jobs[job.id] = job
-        _write(job, job.brought)
-        for signature in [each for each in job.signatures.values() if each in _remembered]:
-            _remembered[signature] = trace = _remembered.pop(signature)
-            job.adopt(signature, trace)
+    _jobs[job.id] = job
+    _write(job, job.brought)
     return body
+
+
+def job_with_id(prompt_id: object) -> Job | None:
+    return _jobs.get(str(prompt_id))
+
+
+def displayed(node_id: str) -> str:
+    """Returns the id of the node on screen. A loop runs its body again under new ids."""
+    return str(get_progress_state().dynprompt.get_display_node_id(node_id))
+
+
+def node_in_a_loop() -> str | None:
+    """Returns the running node's id on screen, if that is not where its trace is kept."""
+    if (running := _running()) is None:
+        return None
+    shown = displayed(str(get_executing_context().node_id))
+    return None if shown == running[1] else shown
 
 
 def change_trace(change: Callable[[Trace], Trace]) -> None:
     """Changes the trace of the running node. Outside a job, nothing is kept."""
+    if running := _running():
+        job, name = running
+        job.change(name, change)
+
+
+def follow_plan(holder: str | None = None) -> None:
+    """Records that the image's plan for the node `holder`, or for the running one, has acted."""
+    if running := _running():
+        names = {holder or running[1]}
+        change_trace(lambda trace: replace(trace, followed=trace.followed | names))
+
+
+def plans_further_on() -> Plans:
+    """Returns the image's plans for the nodes that the running one leads to, the first first."""
     if (running := _running()) is None:
-        return
+        return {}
     job, name = running
-    with _lock:
-        signature = job.signatures.setdefault(name, uuid.uuid4().hex)
-        job.traces[name] = trace = change(job.own_trace(name))
-        job.ran.add(name)
-        job.publish()
-        _remembered.pop(signature, None)
-        _remembered[signature] = trace
-        size = sum(each.size for each in _remembered.values())
-        while size > _MOST_REMEMBERED:
-            size -= _remembered.pop(next(iter(_remembered))).size
-        # Those that wait in the queue will find this node's output in the cache.
-        finished = _server().prompt_queue.history if _server() else ()
-        for each in [each for each in _jobs.values() if each.id not in finished]:
-            each.adopt(signature, trace)
+    return {each: job.brought[each] for each in downstream(job.graph, name) if each in job.brought}
 
 
 def image_plans_of(seed: int | None) -> ImagePlans:
@@ -220,13 +242,19 @@ def _save_plan(plan: str) -> None:
     change_trace(with_plan)
 
 
-def _running() -> tuple[_Job, str] | None:
+def _running() -> tuple[Job, str] | None:
     context = get_executing_context()
-    if context is None or (job := _jobs.get(str(context.prompt_id))) is None:
+    if context is None or (job := job_with_id(context.prompt_id)) is None:
         return None
-    # A node that another made while running is named after that one.
-    name = str(context.node_id)
-    return job, name if name in job.signatures else name.partition(".")[0]
+    return job, job.holder_of(str(context.node_id))
+
+
+def _remember(signature: str, trace: Trace) -> None:
+    _remembered.pop(signature, None)
+    _remembered[signature] = trace
+    size = sum(each.size for each in _remembered.values())
+    while size > _MOST_REMEMBERED:
+        size -= _remembered.pop(next(iter(_remembered))).size
 
 
 def _write(info: dict[str, Any], plans: Plans, report: dict[str, Any] | None = None) -> None:
@@ -239,5 +267,5 @@ def _write(info: dict[str, Any], plans: Plans, report: dict[str, Any] | None = N
         info[REPORT] = report | {"notes": [note for note in report["notes"] if note["is_warning"]]}
 
 
-def _server() -> Any:
+def server() -> Any:
     return getattr(getattr(sys.modules.get("server"), "PromptServer", None), "instance", None)

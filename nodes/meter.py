@@ -16,7 +16,7 @@ from comfy.patcher_extension import WrappersMP, add_wrapper_with_key, get_all_wr
 from torch import Tensor
 
 from ..sigmas import Calibration
-from ..sigmas.hosting import CALIBRATED
+from ..sigmas.hosting import CALIBRATED, Decision
 
 KEY = "optimized_sigmas_meter"
 LISTENER = "optimized_sigmas_listener"
@@ -97,12 +97,12 @@ class _Meter:
             self.sigmas = options.get("sigmas")
         return output
 
-    def hear(self, calibration: Calibration | None) -> None:
-        self.reading.calibration = calibration
+    def hear(self, decision: Decision) -> None:
+        self.reading.calibration = calibration = decision.calibration
         if calibration and calibration.report.winner != CALIBRATED:
             self.reading.warnings.append(calibration.report.verdict)
         elif not calibration and not self.reading.warnings:  # the cause is logged only once
-            self.reading.warnings.append("Not calibrated; ComfyUI's console has said why.")
+            self.reading.warnings.append(decision.note)
 
     def finish(self) -> Reading:
         if self.started and self.first_call:

@@ -40,7 +40,8 @@ def _options_input() -> inputs.Input:
 def _sigmas(
     schedule: NoiseSchedule, steps: int, options: dict[str, Any] | None, **widgets: Any
 ) -> Tensor:
-    return optimize_sigmas(schedule, steps, cache=host.cache(), **widgets, **(options or {}))
+    sigmas = optimize_sigmas(schedule, steps, cache=host.cache(), **widgets, **(options or {}))
+    return status.show_sigmas(sigmas)
 
 
 class OptimizedSigmas:
@@ -133,7 +134,9 @@ class TwoModelSigmas(OptimizedSigmas):
         **widgets: Any,
     ) -> tuple[Tensor, ...]:
         (sigmas,) = super().optimize(model, steps, options, latent, **widgets)
-        return *split_sigmas(sigmas, widgets["boundary"]), sigmas
+        high, low = split_sigmas(sigmas, widgets["boundary"])
+        status.show_sigmas(sigmas, f"The first model makes {max(len(high) - 1, 0)}.")
+        return high, low, sigmas
 
 
 class SigmasOptions:
@@ -166,7 +169,9 @@ class SigmasOptions:
         }
 
     def collect(self, order: str, **widgets: Any) -> tuple[dict[str, Any]]:
-        return ({"order": parse_order(order), **widgets},)
+        options = {"order": parse_order(order), **widgets}
+        status.show("These replace the preset.")
+        return (options,)
 
 
 class OptimizedSampler:
@@ -204,6 +209,9 @@ class OptimizedSampler:
         if check_choice("solver", solver, (*SOLVERS, ROBUST)) == ROBUST:
             if order != DEFAULT_ORDER or order_per_step.strip():
                 status.tell("The solver robust has its own orders; pick another one to set them.")
+            else:
+                status.show("The solver robust, with its own orders.")
             return (comfy.samplers.KSAMPLER(sample_robust),)
         options = {"solver": solver, "order": parse_order(order_per_step) or check_order(order)}
+        status.show(f"The solver {solver}, at order {order_per_step.strip() or order}.")
         return (comfy.samplers.KSAMPLER(sample_optimized, options),)

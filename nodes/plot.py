@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..sigmas import plot_sigmas
 from ..sigmas.text.plot import AXES
-from . import inputs
+from . import inputs, status
 from .resample import are_flow
 
 
@@ -53,6 +53,7 @@ class PlotSigmas:
         path = Path(folder_paths.get_temp_directory()) / f"sigmas_{uuid.uuid4().hex}.png"
         path.parent.mkdir(parents=True, exist_ok=True)
         picture.save(path)
+        status.show(f"Drew {', '.join(schedules)}.")
         return {
             "ui": {"images": [{"filename": path.name, "subfolder": "", "type": "temp"}]},
             "result": (torch.from_numpy(np.array(picture))[None] / 255,),

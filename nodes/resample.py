@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..sigmas import resample_sigmas
-from . import host, inputs
+from . import host, inputs, status
 
 
 def are_flow(model: Any, *sigmas: Tensor) -> bool:
@@ -37,5 +37,5 @@ class ResampleSigmas:
 
     def resample(self, sigmas: Tensor, steps: int, model: Any = None) -> tuple[Tensor]:
         if len(sigmas) == 0:  # denoise 0
-            return (sigmas.clone(),)
-        return (resample_sigmas(sigmas, steps, are_flow(model, sigmas)),)
+            return (status.show_sigmas(sigmas.clone()),)
+        return (status.show_sigmas(resample_sigmas(sigmas, steps, are_flow(model, sigmas))),)

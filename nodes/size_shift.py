@@ -33,7 +33,9 @@ def noise_schedule_for(patcher: Any, latent: dict[str, Any] | None, steps: int) 
         return own
     known = _SIZE_NODES.get(type(patcher.model.model_config).__name__)
     if known is None or not own.flow:
-        status.tell("This model's shift does not depend on the size, so `latent` has no effect.")
+        status.tell(
+            "This model's shift does not depend on the size, so `latent` has no effect.", True
+        )
         return own
     samples = host.fitted_samples(patcher, latent)
     pixels = patcher.get_model_object("latent_format").spacial_downscale_ratio

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..sigmas.hosting import DEFAULT_SPEED, SPEEDS, RunOptions, SpeedUpOptions, sped_up
 from . import inputs, status
 from .description import describe_run
+from .jobs import displayed
 from .sampling import sampling_of
 
 KEY = "optimized_sigmas_speed_up"
@@ -22,31 +23,33 @@ _CALIBRATION = f"{__package__}.calibration."
 
 class SpeedUp:
     DESCRIPTION = (
-        "Your own image in about half the model calls, from the first render. Nothing else in "
-        "the workflow changes, and each render says how far off it is."
+        "Your own image in about half the model calls, from about 20 steps up. Distilled models "
+        "save little: about 6 calls of 8, and 4 of 4. Each render says how far off it is."
     )
     SEARCH_ALIASES = inputs.aliases("speed up", "cache", "accelerate", "faster", "skip")
     FUNCTION = "patch"
     RETURN_TYPES = ("MODEL",)
-    OUTPUT_TOOLTIPS = ("Link it wherever the model went.",)
+    OUTPUT_TOOLTIPS = ("Link it to the main model input of the sampler or guider.",)
 
     @classmethod
     def INPUT_TYPES(cls) -> dict[str, Any]:
         speeds = (
             "How close to stay: gentle is closest, and fast makes the fewest calls. off gives the "
-            "ordinary image. So does learn, and later renders of this setting are then closer."
+            "ordinary image. So does learn, and later renders of this setting are then closer. "
+            "calls and max_error overrule gentle, balanced and fast."
         )
         limit = (
-            "Make the fewest calls that keep this render within this share of the ordinary one: "
-            "0.05 is 5% off. It overrules speed, calls overrules it, and 0 turns it off."
+            "Makes the fewest calls that keep the estimated distance from the ordinary image below "
+            "this: 0.05 is 5% off. It overrules speed, calls overrules it, and 0 turns it off."
         )
+        calls = "Makes exactly this many calls. It overrules speed and max_error. 0 turns it off."
         return {
             "required": {
                 "model": inputs.link("MODEL", "The model, with its LoRAs and patches."),
                 "speed": inputs.choice(SPEEDS, speeds, DEFAULT_SPEED),
             },
             "optional": {
-                "calls": inputs.integer(0, 0, 10_000, "Exactly this many calls. 0 follows speed."),
+                "calls": inputs.integer(0, 0, 10_000, calls),
                 "max_error": inputs.number(0.0, 0.0, 1.0, 0.005, limit),
             },
             "hidden": {"node": "UNIQUE_ID"},
@@ -65,7 +68,7 @@ class SpeedUp:
         options = SpeedUpOptions(speed=speed, calls=calls, max_error=max_error)
         patched = model.clone()
         patched.remove_wrappers_with_key(WrappersMP.OUTER_SAMPLE, KEY)
-        wrapper = _Wrapper(options=options, node=node, overridden=overridden)
+        wrapper = _Wrapper(options=options, node=node and displayed(node), overridden=overridden)
         patched.add_wrapper_with_key(WrappersMP.OUTER_SAMPLE, KEY, wrapper)
         return (patched,)
 
@@ -116,7 +119,7 @@ def _why_not(sampler: Any) -> str | None:
         str(getattr(each.sampler_function, "__module__", "")).startswith(_CALIBRATION)
         for each in _nested(sampler)
     ):
-        return "the calibrated sampler acts instead"
+        return "the calibrated sampler acts instead. Choose another sampler, or remove Speed Up"
     return None
 
 

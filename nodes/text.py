@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..sigmas import NoiseSchedule, format_sigmas, parse_sigmas
-from ..sigmas.text.lists import FORMATS, VALUES
+from ..sigmas.text.lists import FORMATS, VALUES, doubts_about
 from . import host, inputs, status
 
 
@@ -35,6 +35,7 @@ class SigmasToText:
     def write(self, sigmas: Tensor, format: str, model: Any = None) -> tuple[str]:
         schedule = _noise_schedule(model)
         text = format_sigmas(sigmas, format, schedule)
+        status.show(f"Wrote the sigmas as {format}.")
         if format == "diffusers_sigmas" and schedule is not None and schedule.flow:
             status.tell(
                 "Give the diffusers scheduler this model's shift, and switch off its "
@@ -64,4 +65,8 @@ class SigmasFromText:
         }
 
     def read(self, text: str, model: Any = None, values: str = "sigmas") -> tuple[Tensor]:
-        return (parse_sigmas(text, _noise_schedule(model), values),)
+        schedule = _noise_schedule(model)
+        sigmas = status.show_sigmas(parse_sigmas(text, schedule, values))
+        if doubts := doubts_about(text, sigmas, schedule, values):
+            status.tell(" ".join(doubts), is_warning=True)
+        return (sigmas,)

@@ -90,11 +90,17 @@ def test_diffusers_runs_our_sigmas_from_the_text(name, style, scheduler, toleran
     ],
     ids=["Qwen-Image", "LTX", "another shift"],
 )
-def test_diffusers_code_undoes_whatever_a_flow_scheduler_would_change(config):
+@pytest.mark.parametrize("is_unipc", [False, True], ids=["Euler", "UniPC"])
+def test_diffusers_code_undoes_whatever_a_flow_scheduler_would_change(config, is_unipc):
     schedule = NoiseSchedule.named("qwen_image")
     sigmas = optimize_sigmas(schedule, 6, preset="robust")
     pipe = SimpleNamespace(scheduler=diffusers.FlowMatchEulerDiscreteScheduler(**config))
+    if is_unipc:  # as Wan's is set up
+        flow = {"prediction_type": "flow_prediction", "use_flow_sigmas": True, "flow_shift": 3.0}
+        pipe.scheduler = diffusers.UniPCMultistepScheduler.from_config(config, **flow)
     names = {"pipe": pipe}
     exec(format_sigmas(sigmas, "diffusers_code", schedule), names)
     pipe.scheduler.set_timesteps(sigmas=names["sigmas"], mu=0.8)  # as the pipelines call it
-    assert pipe.scheduler.sigmas.tolist() == pytest.approx(sigmas.tolist(), rel=1e-6)
+    # UniPC lowers a first sigma of 1 by a millionth.
+    closeness = 2e-6 if is_unipc else 1e-6
+    assert pipe.scheduler.sigmas.tolist() == pytest.approx(sigmas.tolist(), rel=closeness)

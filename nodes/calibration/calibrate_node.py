@@ -24,12 +24,16 @@ from ...sigmas.store.key import CALIBRATION
 from .. import host, inputs, status
 from ..description import describe_run
 from ..identity.conditioning import with_text_of
+from ..jobs import follow_plan
 from ..samplers import sigmas_for
 from .render import Conds, Render
 from .sampler import as_sampler, fallback_sampler, status_of
 
-_REUSED = "This is a stored calibration: new prompts do not redo it. Turn on `again` for that."
+_REUSED = "It was fitted earlier, and new prompts do not redo it. Turn on `again` for that."
 _MORE_PROMPTS = ("prompt_2", "prompt_3", "prompt_4")
+# The ids of the stored calibrations that the node has put out, and of those since removed.
+_given: set[str] = set()
+_removed: list[str] = []
 
 
 class Calibrate:
@@ -72,8 +76,12 @@ class Calibrate:
 
     @classmethod
     def IS_CHANGED(cls, **_: Any) -> str:
-        """Runs the node when a calibration has been marked to be done again."""
-        return " ".join(e.id for e in list_stored(host.cache(), CALIBRATION) if e.is_to_be_redone)
+        """Runs the node when a calibration is to be done again, or one that it gave is gone."""
+        entries = list_stored(host.cache(), CALIBRATION)
+        _removed.extend(_given - {entry.id for entry in entries})
+        _given.intersection_update(entry.id for entry in entries)
+        marked = [entry.id for entry in entries if entry.is_to_be_redone]
+        return " ".join([*marked, f"{len(_removed)} removed"])
 
     def calibrate(
         self,
@@ -97,6 +105,11 @@ class Calibrate:
         )
         decision = (repeat if again else look_up)(run) or render.calibrate(run, again)
         decision.save_plan()
+        if decision.is_carried:
+            follow_plan()
+        elif decision.calibration is not None:
+            entries = list_stored(host.cache(), CALIBRATION)
+            _given.update(e.id for e in entries if e.learnt.key == decision.calibration.key)
         return _outputs(decision)
 
 

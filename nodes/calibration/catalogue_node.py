@@ -66,8 +66,10 @@ class ManageCalibrations:
 
     def manage(self, action: str, calibration: str) -> tuple[str]:
         done = [] if action == "list" else [_act(action, calibration)]
-        for line in done:
-            status.show(line, is_warning=calibration == NONE)
+        if done:
+            status.show(done[0], is_warning=calibration == NONE)
+        else:
+            status.show("Nothing was changed, because the action is list.")
         return ("\n".join([*done, *(_labels() or ["No calibration is stored."])]),)
 
 
@@ -81,7 +83,8 @@ def _act(action: str, label: str) -> str:
     name = host.as_plain_text(str(entry))
     if action == "remove":
         remove_stored(host.cache(), entry.id)
-        return f"Removed: {name}."
+        anew = " The next run that needs it calibrates anew." if entry.kind == CALIBRATION else ""
+        return f"Removed: {name}.{anew}"
     redo_stored(host.cache(), entry.id)
     cause = "that uses it" if entry.kind == CALIBRATION else "with speed at learn"
     return f"The next render {cause} replaces it: {name}."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import comfy.sample
@@ -52,7 +53,8 @@ class Render:
         states += [host.guidance_state(self.guider)] if run.latent.continues else []
         try:
             with restoring(*states):
-                return calibrate_run(run, lambda trial: self._run_trial(run, trial), again=again)
+                runner, model = partial(self._run_trial, run), self.guider.model_patcher
+                return calibrate_run(run, runner, again=again, patched_model=model)
         except BaseException:
             status.show("Stopped. The runs that finished are kept for next time.")
             raise

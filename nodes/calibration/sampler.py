@@ -101,7 +101,7 @@ def _sample(
     if calls.tolist() != sigmas.tolist():
         announce(model, extra_args, calls.to(x.device))
     if listener := extra_args.get("model_options", {}).get(LISTENER):
-        listener(decision.calibration)
+        listener(decision)
     status.report_calibrated(decision, status_of(decision))
     return decision.sample(SplitGuider(model), x, extra_args, *rest)
 

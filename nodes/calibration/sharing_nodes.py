@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import glob
 import itertools
+import uuid
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,14 +12,25 @@ from typing import Any
 import folder_paths
 from torch import Tensor
 
-from ...sigmas import Calibration, calibration_from_text, load_calibration, save_calibration
+from ...sigmas import (
+    Calibration,
+    calibration_from_text,
+    calibration_to_text,
+    load_calibration,
+    save_calibration,
+)
+from ...sigmas.store.carried import carried_from_text
 from ...sigmas.store.catalogue import list_stored
 from ...sigmas.store.key import CALIBRATION
 from .. import host, inputs, status
-from .catalogue_node import entry_named, label_of
+from ..api_graph import digest
+from ..jobs import follow_plan, plans_further_on
+from .catalogue_node import NONE, entry_named, label_of
 from .sampler import as_sampler, calibration_of
 
 FOLDER = "calibrations"
+# A file's name may have 255 bytes, and a Japanese letter takes three.
+_MOST_NAME_BYTES = 200
 _Outputs = tuple[Any, Tensor, str]
 
 
@@ -31,14 +44,22 @@ def _files() -> dict[str, Path]:
     }
 
 
-def _path(file: str) -> Path:
+def _path(file: str | None) -> Path | None:
+    if not isinstance(file, str):
+        return None
     if path := _files().get(file):
         return path
-    if entry := entry_named(file):
-        return entry.path
-    raise ValueError(
-        f"There is no calibration {file!r}. Pick another, or put its file in models/{FOLDER}."
-    )
+    return entry.path if (entry := entry_named(file)) else None
+
+
+def _from_image() -> tuple[str, Calibration] | None:
+    """Returns the first sampler after the running node whose image has a calibration, and that."""
+    for holder, plans in plans_further_on().items():
+        for text in plans:
+            with suppress(ValueError):
+                if isinstance(learnt := carried_from_text(text).learnt, Calibration):
+                    return holder, learnt
+    return None
 
 
 class _CalibrationSource:
@@ -47,7 +68,8 @@ class _CalibrationSource:
     RETURN_NAMES = ("sampler", "sigmas", "report")
 
     @staticmethod
-    def outputs(calibration: Calibration) -> _Outputs:
+    def outputs(calibration: Calibration, remark: str = "") -> _Outputs:
+        status.show(f"{remark} {calibration.report.verdict}".strip())
         return as_sampler(calibration), calibration.sigmas, str(calibration.report)
 
 
@@ -72,22 +94,34 @@ class LoadCalibration(_CalibrationSource):
     def INPUT_TYPES(cls) -> inputs.Inputs:
         stored = map(label_of, reversed(list_stored(host.cache(), CALIBRATION)))
         tooltip = "A saved file, or a calibration that was made on this machine."
-        return {"required": {"file": inputs.choice([*sorted(_files()), *stored], tooltip)}}
+        choices = [*sorted(_files()), *stored] or [NONE]
+        return {"required": {"file": inputs.choice(choices, tooltip)}}
 
     @classmethod
-    def VALIDATE_INPUTS(cls, file: str | None) -> bool | str:
-        """In place of ComfyUI's own check, since a label changes when it is done again."""
-        try:
-            return file is None or bool(_path(file))  # None when it comes by a link
-        except ValueError as error:
-            return str(error)
+    def VALIDATE_INPUTS(cls, file: str | None) -> bool:
+        """A label changes when it is done again, and an image's plan may stand in for a file."""
+        return True
 
     @classmethod
-    def IS_CHANGED(cls, file: str) -> int:
-        return _path(file).stat().st_mtime_ns
+    def IS_CHANGED(cls, file: str | None = None) -> int | str:
+        return path.stat().st_mtime_ns if (path := _path(file)) else digest(plans_further_on())
 
-    def load(self, file: str) -> _Outputs:
-        return self.outputs(load_calibration(_path(file)))
+    def load(self, file: str | None) -> _Outputs:
+        if path := _path(file):
+            return self.outputs(load_calibration(path))
+        if file in (None, "", NONE):
+            raise ValueError(
+                f"No calibration is picked. Pick one in `file`. If there is none, put a file in "
+                f"models/{FOLDER}, or make one with Calibrate Sampler."
+            )
+        if (carried := _from_image()) is None:
+            raise ValueError(
+                f"There is no calibration {file!r}. Pick another, or put its file in "
+                f"models/{FOLDER}."
+            )
+        holder, calibration = carried
+        follow_plan(holder)
+        return self.outputs(calibration, "That file is not here, so this is the image's own plan.")
 
 
 class SaveCalibration:
@@ -106,6 +140,11 @@ class SaveCalibration:
             }
         }
 
+    @classmethod
+    def IS_CHANGED(cls, **_: Any) -> str:
+        """It always runs, since its file may have been moved or deleted."""
+        return uuid.uuid4().hex
+
     def save(self, sampler: Any, name: str) -> tuple[()]:
         calibration = calibration_of(sampler)
         if calibration is None:
@@ -117,8 +156,18 @@ class SaveCalibration:
             raise ValueError(f"name is {name[:40]!r}; use a short file name, with no folder.")
         folder = Path(folder_paths.get_output_directory()) / FOLDER
         folder.mkdir(parents=True, exist_ok=True)
+        stem = name.strip().encode(errors="replace")[:_MOST_NAME_BYTES].decode(errors="ignore")
+        as_saved = calibration_from_text(calibration_to_text(calibration))
+        for path in sorted(folder.glob(f"{glob.escape(stem)}_*.safetensors")):
+            with suppress(ValueError, OSError):
+                if (
+                    path.stem.removeprefix(f"{stem}_").isdigit()
+                    and load_calibration(path) == as_saved
+                ):
+                    status.show(f"Nothing was written, because {FOLDER}/{path.name} holds it.")
+                    return ()
         for count in itertools.count(1):
-            path = folder / f"{name.strip()}_{count:03}.safetensors"
+            path = folder / f"{stem}_{count:03}.safetensors"
             with suppress(FileExistsError):
                 save_calibration(calibration, path)
                 break

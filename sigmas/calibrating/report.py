@@ -12,6 +12,7 @@ FREE_PAIR = "optimized_robust"
 UNCALIBRATED = "optimized_unipc with optimized"
 # ComfyUI's default. No one would have made a longer render instead, and the estimate fails there.
 USUAL_STEPS = 20
+_IN_WORDS = {CALIBRATED: "this calibration", FREE_PAIR: f"no calibration ({FREE_PAIR})"}
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,8 @@ class Report:
         ranked = sorted(self.errors.items(), key=lambda item: item[1])
         lines = [
             self.verdict,
-            f"On noise that was not fitted, the error against a long run is "
-            f"{self.error_before:.3g} before, {self.error_after:.3g} after.",
-            *(f"  {error:.3g}  {name}" for name, error in ranked),
+            "On a seed that it was not fitted to, the image differs from a long run's by:",
+            *(f"  {error:.1%} with {_IN_WORDS.get(name, name)}" for name, error in ranked),
         ]
         if self.passes:
             skipped = f" It skips the negative prompt on {counted(self.skipped_passes, 'step')}."

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import logging
+import weakref
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -41,8 +43,10 @@ _STRAINED = (
     "Using the free pair, optimized_robust, because a prompt's or ControlNet's range needs a call "
     "far from the calibration's."
 )
-_STEP_CACHE_ADVICE = "Each render spends calls to find that out, so remove it or change the sampler"
+_UNDER_A_CACHE = f"{STEP_CACHE}. Remove that step cache, or choose another sampler"
 _RETRY = "It is tried again in an hour, or after `optimized-sigmas cache clear`"
+# No key tells a step cache from any other patch, so the host's own object is remembered.
+_cached_models: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 def look_up(run: Run) -> Decision | None:
@@ -90,20 +94,26 @@ def _as_stored(found: Found | None, run: Run) -> Decision | None:
     return fall_back(run, hindrance) if hindrance else None
 
 
-def calibrate_run(run: Run, runner: Runner, *, again: bool = False) -> Decision:
+def calibrate_run(
+    run: Run, runner: Runner, *, again: bool = False, patched_model: object = None
+) -> Decision:
     """Calibrates and stores, or falls back. `look_up` gives the same from then on.
 
     With `again`, the calibration that serves the run is replaced, once its successor is safe.
+    `patched_model` is an object that lives as long as the model and its patches stay as they are.
     """
     if obstacle := _obstacle(run):
         return fall_back(run, obstacle)
-    return _noting(_calibrate(run, runner, again), *from_image(run, partial(_misfit, run)).remarks)
+    decision = _calibrate(run, runner, again, patched_model)
+    return _noting(decision, *from_image(run, partial(_misfit, run)).remarks)
 
 
-def _calibrate(run: Run, runner: Runner, again: bool) -> Decision:
+def _calibrate(run: Run, runner: Runner, again: bool, patched_model: object) -> Decision:
     cache, old = run.host.cache, in_store(run, partial(_misfit, run))
     if old and not (again or old.is_to_be_replaced):
         return replace(_with(old.entry.learnt, run), is_stored=True)
+    if patched_model in _cached_models and not again:
+        return fall_back(run, _UNDER_A_CACHE)
     paths = _paths(run)
     if old:
         paths.clear()
@@ -127,9 +137,10 @@ def _calibrate(run: Run, runner: Runner, again: bool) -> Decision:
         if run.host.owns(error):
             raise
         paths.clear()
-        # No key tells a step cache from any other patch, so that cause is never noted.
         if watch.saw_a_cache:
-            return fall_back(run, f"{STEP_CACHE}. {_STEP_CACHE_ADVICE}")
+            if patched_model is not None:
+                _cached_models.add(patched_model)
+            return fall_back(run, _UNDER_A_CACHE)
         cause = f"{_cause(error).rstrip('.')}. {_RETRY}"
         note_failure(cache, run.setting.key, cause)
         return _with(old.entry.learnt, run) if old else fall_back(run, cause)

@@ -64,6 +64,16 @@ def adds_noise(sampler_name: str) -> bool:
     return any(part in sampler_name.lower() for part in _NOISY)
 
 
+def times_as_fast(seconds: float, usual_seconds: float) -> str:
+    """Words a measured time to open a sentence, such as "Twice as fast" or "1.3 times as slow"."""
+    shorter, longer = sorted([seconds, usual_seconds])
+    factor = round(longer / shorter, 1) if shorter else 1
+    if factor == 1:
+        return "As fast"
+    times = "Twice" if factor == 2 else f"{factor:g} times"
+    return f"{times} as {'fast' if seconds < usual_seconds else 'slow'}"
+
+
 @dataclass(frozen=True)
 class Score:
     error: float

@@ -17,7 +17,6 @@ from ..store.choosing import note_drift
 from ..store.sharing import names_a_checkpoint
 from .image_plans import save_plan
 from .run import Run
-from .status import tell_once
 from .step_caches import STEP_CACHE, Watch
 
 _DRIFT = "The model behaves unlike it did when it was calibrated, so this image may be off."
@@ -98,4 +97,4 @@ class Decision:
             note_drift(run.host.cache, run.setting, calibration.key)
             run.host.tell(f"{_DRIFT} This setting gets its own calibration next time.", True)
         else:
-            tell_once(run, f"{_DRIFT} If the model has changed, calibrate again.")
+            run.host.tell(f"{_DRIFT} If the model has changed, calibrate again.", True)

@@ -21,12 +21,16 @@ _EMPTY_PLACE = re.compile(r",\s*,|;\s*;")
 _COMMA_IN_NUMBER = re.compile(r"(?<=[0-9]),(?=[0-9])")
 _THOUSANDS = re.compile(r"\d{1,3}(?:,\d{3}\.|\.\d{3},)\d+")
 # Users do raise a diffusion model's highest sigma, but not by this much.
-_FAR_ABOVE = 10
-# A flow scheduler changes the sigmas that it is given, unless all of this is off.
+_FAR_ABOVE, _DOUBTFULLY_ABOVE = 10, 2
+_SPLIT_NUMBER = re.compile(r"(?<![0-9.,])[0-9]+,[0-9]+(?![0-9.]|,[0-9])")
+# A flow scheduler changes the sigmas that it is given, unless all of this is off. UniPC calls its
+# shift `flow_shift`, and takes no list.
 _PLAIN_FLOW_SCHEDULER = """\
+import numpy as np
 pipe.scheduler = type(pipe.scheduler).from_config(
-    pipe.scheduler.config, shift=1.0, use_dynamic_shifting=False, shift_terminal=None,
-    use_karras_sigmas=False, use_exponential_sigmas=False, use_beta_sigmas=False,
+    pipe.scheduler.config, shift=1.0, flow_shift=1.0, use_dynamic_shifting=False,
+    shift_terminal=None, use_karras_sigmas=False, use_exponential_sigmas=False,
+    use_beta_sigmas=False,
 )
 """
 
@@ -56,7 +60,7 @@ def _for_diffusers(values: Floats, style: str, schedule: NoiseSchedule) -> str:
     if style == "diffusers_code":
         if not schedule.flow:
             return f"sigmas = [{_joined(values)}]"
-        return f"{_PLAIN_FLOW_SCHEDULER}sigmas = [{_joined(calls)}]"
+        return f"{_PLAIN_FLOW_SCHEDULER}sigmas = np.array([{_joined(calls)}])"
     if style == "diffusers_sigmas":
         if not schedule.flow:
             return f"sigmas=[{_joined(values)}]"
@@ -107,6 +111,30 @@ def parse_sigmas(
     else:
         _refuse_timesteps(numbers, schedule, called_sigmas=found.kind == "sigmas")
     return torch.tensor(numbers, dtype=torch.float32, device="cpu")
+
+
+def doubts_about(
+    text: str, sigmas: torch.Tensor, schedule: NoiseSchedule | None = None, values: str = "sigmas"
+) -> list[str]:
+    """Returns a sentence on each value that `parse_sigmas` accepted, but that may be a slip."""
+    doubts, highest, last = [], float(sigmas.max()), float(sigmas[-1])
+    if schedule is not None and highest > _DOUBTFULLY_ABOVE * schedule.sigma_max:
+        doubts.append(
+            f"{highest:g} is far above this model's highest sigma, {schedule.sigma_max:.4g}. "
+            "Check its decimal point."
+        )
+    listed = _bare_list(find_list(text, "sigmas" if values == "sigmas" else "timesteps").rows)
+    if "." in listed and re.search(r", ", listed):
+        doubts += [
+            f"{pair} was read as two values. If it is one, write {pair.replace(',', '.')}."
+            for pair in _SPLIT_NUMBER.findall(listed)[:3]
+        ]
+    if 0 < last < highest:
+        doubts.append(
+            f"The list ends at {last:g}, which leaves noise in the image. Add a final 0, unless "
+            "another sampler goes on from there."
+        )
+    return doubts
 
 
 def _refuse_timesteps(values: Floats, schedule: NoiseSchedule | None, called_sigmas: bool) -> None:

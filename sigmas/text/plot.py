@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import unicodedata
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -18,7 +20,19 @@ WIDTH, HEIGHT = 768, 512
 BACKGROUND, _GRID, TEXT = "#1e1e1e", "#3a3a3a", "#dddddd"
 # Pillow does not smooth lines, so the picture is drawn larger and scaled down.
 _SCALE = 2
-_LEFT, _RIGHT, _TOP, _BOTTOM = 72, WIDTH - 28, 76, HEIGHT - 60
+_LEFT, _RIGHT, _TOP, _BOTTOM = 84, WIDTH - 28, 96, HEIGHT - 66
+# A node shows the picture at about two thirds of its size.
+_FONT_SIZE = 21 * _SCALE
+# Pillow's own font has little more than ASCII. It looks for these in the system's folders.
+_SYSTEM_FONTS = (
+    "DejaVuSans.ttf",
+    "arial.ttf",
+    "Arial Unicode.ttf",
+    "msyh.ttc",
+    "NotoSansCJK-Regular.ttc",
+)
+
+Font = ImageFont.ImageFont | ImageFont.FreeTypeFont
 
 
 def plot_sigmas(
@@ -35,7 +49,7 @@ def plot_sigmas(
     up = _ticks(everything[:, 1].min(), everything[:, 1].max(), least_spacing=1e-6)
 
     image = Image.new("RGB", (WIDTH * _SCALE, HEIGHT * _SCALE), BACKGROUND)
-    draw, font = ImageDraw.Draw(image), font_of(15 * _SCALE)
+    draw = ImageDraw.Draw(image)
 
     def place(step: float, value: float) -> tuple[float, float]:
         return (
@@ -44,25 +58,26 @@ def plot_sigmas(
         )
 
     def write(x: float, y: float, text: str, align: float, colour: str = TEXT) -> None:
-        draw.text((x - align * draw.textlength(text, font), y - 9 * _SCALE), text, colour, font)
+        text, font = _legible(text)
+        draw.text((x - align * draw.textlength(text, font), y - 13 * _SCALE), text, colour, font)
 
     for step in across:
         x, y = place(step, up[0])
         draw.line([(x, y), place(step, up[-1])], _GRID, _SCALE)
-        write(x, y + 18 * _SCALE, f"{step:g}", 0.5)
+        write(x, y + 20 * _SCALE, f"{step:g}", 0.5)
     for value in up:
         x, y = place(0, value)
         draw.line([(x, y), place(across[-1], value)], _GRID, _SCALE)
         write(x - 10 * _SCALE, y, f"{value:g}", 1)
     write(_SCALE * (_LEFT + _RIGHT) / 2, _SCALE * (HEIGHT - 18), "step", 0.5)
-    write(_SCALE * 12, _SCALE * (_TOP - 24), axis, 0)
+    write(_SCALE * 12, _SCALE * (_TOP - 32), axis, 0)
     for row, ((label, points), colour) in enumerate(zip(curves.items(), COLOURS, strict=False)):
         line = [place(*point) for point in points]
         draw.line(line, colour, 2 * _SCALE, joint="curve")
         for x, y in line if last_step <= 60 else []:
             draw.ellipse([x - 4 * _SCALE, y - 4 * _SCALE, x + 4 * _SCALE, y + 4 * _SCALE], colour)
-        legend = f"{_printable(label)} ({max(len(schedules[label]) - 1, 0)} steps)"
-        write(_SCALE * _RIGHT, _SCALE * (16 + 20 * row), legend, 1, colour)
+        legend = f"{' '.join(label.split())[:45]} ({max(len(schedules[label]) - 1, 0)} steps)"
+        write(_SCALE * _RIGHT, _SCALE * (20 + 26 * row), legend, 1, colour)
     return image.reduce(_SCALE)
 
 
@@ -83,13 +98,22 @@ def _ticks(low: float, high: float, least_spacing: float) -> np.ndarray:
     return np.arange(first, max(math.ceil(high / spacing), first + 1) + 1) * spacing
 
 
-def font_of(size: int) -> ImageFont.ImageFont | ImageFont.FreeTypeFont:
+def font_of(size: int) -> Font:
     try:
         return ImageFont.load_default(size)
     except TypeError:  # Pillow before 10.1 has one size
         return ImageFont.load_default()
 
 
-def _printable(label: str) -> str:
-    """The built-in font has Latin-1 only."""
-    return " ".join(label.split())[:60].encode("latin-1", "replace").decode("latin-1")
+def _legible(text: str) -> tuple[str, Font]:
+    """Returns a font that has every letter. If there is none, ö becomes o, and others a ?."""
+    if text.isascii():
+        return text, font_of(_FONT_SIZE)
+    for name in _SYSTEM_FONTS:
+        with suppress(OSError):
+            font = ImageFont.truetype(name, _FONT_SIZE)
+            box = bytes(font.getmask("\uffff"))
+            if all(bytes(font.getmask(letter)) != box for letter in text if not letter.isascii()):
+                return text, font
+    letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    return "".join(letters).encode("ascii", "replace").decode(), font_of(_FONT_SIZE)

@@ -75,7 +75,7 @@ def test_extra_prompts_keep_the_controlnet():
 def test_new_prompts_are_said_not_to_recalibrate_until_that_is_asked_for(shown):
     graph = sd15()
     first = calibrate(graph, prompt_2=words(8))
-    assert "stored calibration" not in first.report
+    assert "fitted earlier" not in first.report
     reused = calibrate(graph, prompt_2=words(9))
     assert reused.calls == 0
     assert nodes.calibration_of(reused.sampler) == nodes.calibration_of(first.sampler)
@@ -133,7 +133,7 @@ def test_where_it_cannot_calibrate_the_node_gives_the_free_pair_and_the_cause():
     made = calibrate(graph)
     assert (made.text, labels()) == ("", [])
     assert "a patch answers some model calls from earlier ones" in made.report
-    assert 0 < calibrate(graph).calls == made.calls < 10
+    assert calibrate(graph).calls == 0 < made.calls < 10
     expected = graph.render("optimized_robust", "optimized_robust", 3)
     torch.testing.assert_close(graph.custom(made.sampler, made.sigmas)[0], expected)
 
@@ -153,8 +153,9 @@ def test_calibrating_again_keeps_the_old_one_until_then_and_happens_once():
     graph.render(steps=3)
     (label,) = labels()
     assert label.startswith("SD15, 3 steps, guidance 3, 20")
+    before = nodes.Calibrate.IS_CHANGED()
     assert "to be done again" in manage("calibrate again", label)
-    assert nodes.Calibrate.IS_CHANGED()
+    assert nodes.Calibrate.IS_CHANGED() != before
     assert [cost(graph, steps=3) > 3 for _ in range(2)] == [True, False]
     assert "nothing was changed" in manage("calibrate again", label)
     assert "nothing was changed" in manage("remove", label)
@@ -176,4 +177,4 @@ def test_a_name_from_a_file_stays_text():
     named = replace(made, key={"other": 1}, about={"model": "<b>bold</b>\n[00-00]"})
     pack.host.cache().write(to_record(named))
     assert "‹b›bold‹/b› [00-00]" in manage("list")
-    assert all(nodes.LoadCalibration.VALIDATE_INPUTS(label) is True for label in labels())
+    assert all(nodes.LoadCalibration().load(label) for label in labels())

@@ -2,8 +2,10 @@
 
 import re
 
+import pytest
 from safetensors.torch import load_file
 
+from optimized_sigmas.sigmas.hosting.comparison import times_as_fast
 from support.workflows import (
     LATENT,
     MODEL,
@@ -38,10 +40,13 @@ def comparing(base=None, sampler="heun", steps=3, denoise=1.0, cfg=3.0, **inputs
     return workflow
 
 
-def passes(report):
-    return [
-        int(count) for count in re.findall(r"^\w+: (?:\d+ model calls, )?(\d+) p", report, re.M)
-    ]
+def figures(result):
+    (note,) = (each for each in result.report["notes"] if "figures" in each)
+    return note["figures"]
+
+
+def passes(result):
+    return [run["passes"] for run in figures(result).values()]
 
 
 def percent_off(line):
@@ -57,15 +62,19 @@ def test_it_counts_passes_ends_in_a_verdict_and_gives_the_latents_of_plain_runs(
     *latents, aim = (load_file(file)["latent_tensor"] for file in files)
     yours_off, ours_off = (100 * float((each - aim).norm() / aim.norm()) for each in latents)
     yours, ours, reference, sentence = result.text("report").splitlines()
-    assert yours.startswith("yours: 5 model calls, 10 passes")
-    assert sum(passes(result.text("report"))) * 2 == sum(c["rows"] for c in result.calls[WARM_UP:])
+    assert yours.startswith("yours: 5 calls, ") and ours.startswith("optimized: 5 calls, ")
+    assert not re.search(r"(?i)\bours\b|passes", result.text("report"))
+    assert sum(passes(result)) * 2 == sum(c["rows"] for c in result.calls[WARM_UP:])
     assert "% off" not in reference and 0 < ours_off < yours_off
     for line, off in [(yours, yours_off), (ours, ours_off)]:
         assert percent_off(line) == float(f"{off:.2g}")
-    ratio = float(
-        re.fullmatch(r"Ours won: (\S+) times .* in 10 passes against 10, .* s .*", sentence)[1]
+    measured = figures(result)
+    assert 100 * measured["optimized"]["error"] == pytest.approx(ours_off, rel=1e-3)
+    speed = times_as_fast(measured["optimized"]["seconds"], measured["yours"]["seconds"])
+    assert sentence == (
+        f"{speed}, {percent_off(ours):g}% off the reference, in 5 calls against 5. "
+        f"Yours is {percent_off(yours):g}% off."
     )
-    assert abs(ratio - ours_off / yours_off) < 0.01
     plain = both_nodes()
     plain["model"]["inputs"]["batch"] = 2
     assert result.distance(Result(server, plain)) == 0
@@ -79,13 +88,17 @@ def test_calibrated_has_its_cost_apart_and_its_calibration_serves_ksampler(serve
         return Result(server, comparing(base, "euler", 4, cfg=20.0, **settings))
 
     first = run(7)
-    _, ours, _, calibration = counts = passes(first.text("report"))
-    assert ours <= 6 < calibration and sum(counts) == sum(c["rows"] for c in first.calls[WARM_UP:])
+    runs, calibration = (
+        figures(first),
+        int(re.search(r"calibration: (\d+)", first.text("report"))[1]),
+    )
+    assert runs["optimized"]["passes"] <= 6 < calibration
+    assert sum(run["calls"] for run in runs.values()) + calibration == len(first.calls[WARM_UP:])
     plain = Result(
         server, graph(label=4, sample=ksampler("calibrated", "normal", steps=3, cfg=20.0))
     )
     assert len(plain.calls) == 3 and plain.distance(first) == 0
-    assert f"calibration: {calibration} passes, made earlier" in run(8).text("report")
+    assert f"calibration: {calibration} calls, made earlier" in run(8).text("report")
 
 
 def test_img2img_runs_start_together_and_no_input_is_ignored_in_silence(server):
@@ -101,7 +114,7 @@ def test_a_fixed_calibration_keeps_its_sigmas_and_yours_move_to_its_start(server
     workflow = comparing(calibrating(), "euler", denoise=0.5, our_sampler=["calibrate", 0])
     result = Result(server, workflow | {"own": shown("calibrate", 2)})
     report = result.text("report")
-    assert "ours: 4 model calls" in report and "the calibration set the count to 4" in report
+    assert "optimized: 4 calls" in report and "the calibration set the count to 4" in report
     assert "moved to start at 14.61 as the calibration does" in report
     assert re.search(r"It (pays off|saves no) .*", result.text("own"))[0] in report
 
@@ -115,25 +128,29 @@ def test_a_run_that_could_not_be_calibrated_says_so_every_time(server):
 
 
 def test_a_model_with_speed_up_is_judged_against_your_own_render_in_one_unit(server):
-    workflow = comparing(sampler="euler", steps=12, cfg=1.7, vae=VAE)
+    workflow = comparing(sampler="euler", steps=12, cfg=1.7, vae=VAE, our_steps=8)
     workflow["fast"] = node("OptimizedSigmasSpeedUp", model=MODEL, speed="fast", calls=5)
     workflow["guider"]["inputs"]["model"] = ["fast", 0]
     workflow["decode"]["inputs"]["samples"] = ["sample", 0]
     workflow["sheet"] = node("PreviewImage", images=["sample", 4])
     result = Result(server, workflow)
     fewer, ours, yours, *_, note, sentence = result.text("report").splitlines()
-    assert "Speed Up: 5 model calls, 10 passes" in ours and "5 model calls" in fewer
+    assert "Speed Up: 5 calls" in ours and "5 calls" in fewer
     assert "% off" not in yours and 0 < percent_off(ours) < percent_off(fewer)
-    assert percent_off(sentence) == percent_off(ours) and note.startswith("our_steps")
+    assert (
+        percent_off(sentence) == percent_off(ours)
+        and note == "reference_steps is not used with Speed Up."
+    )
+    assert "our_steps" not in result.text("report")
     assert sum(call["rows"] for call in result.calls[WARM_UP:]) == 10 + 10 + 24
-    assert sentence.startswith("Speed Up: 10 passes against 24")
+    assert re.match(r"[^,]*[aA]s (fast|slow), \S+ off your image, in 5 calls against 12", sentence)
     assert server.images(result.outputs["sheet"])[0].width > 1000
     plain = graph(sample=ksampler("euler", "normal", steps=12, cfg=1.7))
     assert result.distance(Result(server, plain)) == 0
 
     workflow["sample"]["inputs"]["our_sampler"] = ["yours", 0]
-    report = Result(server, workflow).text("report")
-    assert "Speed Up was left out" in report and passes(report) == [24, 10, 40]
+    result = Result(server, workflow)
+    assert "Speed Up was left out" in result.text("report") and passes(result) == [24, 16, 40]
     del workflow["sample"]["inputs"]["vae"]
     outputs = Result(server, workflow).outputs
     assert "report" in outputs and not outputs.get("sheet")

@@ -240,8 +240,8 @@ def test_a_node_that_samples_several_times_or_makes_samplers_keeps_each_plan():
 def test_with_metadata_off_plans_are_read_and_none_is_written(monkeypatch):
     monkeypatch.setattr(jobs.args, "disable_metadata", True)
     body = request(extra_data={"extra_pnginfo": {FIELD: {"3": ["brought"]}}})
-    assert sample(body, "3", "used").brought == ["brought"]
-    assert "used" not in json.dumps(body)
+    assert sample(body, "3", "its plan").brought == ["brought"]
+    assert "its plan" not in json.dumps(body)
 
 
 def test_a_long_lived_server_forgets_requests_and_the_oldest_plans():
@@ -250,10 +250,10 @@ def test_a_long_lived_server_forgets_requests_and_the_oldest_plans():
     gc.collect()
     assert not jobs._jobs
     assert 4e6 < len(repr(jobs._remembered)) < 9e6
-    assert (
-        request(399)["extra_data"]["extra_pnginfo"]
-        and not request(0)["extra_data"]["extra_pnginfo"]
-    )
+    newest, oldest = (request(seed)["extra_data"]["extra_pnginfo"] for seed in (399, 0))
+    for job in (newest, oldest):
+        job.begin(["4"], cached=["3"])
+    assert newest and not oldest
 
 
 @pytest.mark.parametrize(

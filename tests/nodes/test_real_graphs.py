@@ -265,7 +265,8 @@ def test_under_a_step_cache_it_is_the_free_pair_and_nothing_is_kept(
 ):
     graph = step_cache(trained())
     torch.testing.assert_close(graph.render(steps=6), graph.render(*FREE_PAIR, 6))
-    assert cost(graph, steps=6, seed=8) <= 6 + 10
+    assert cost(graph, steps=6, seed=8) <= 6
+    assert cost(step_cache(trained()), steps=6) <= 6 + 10
     assert caplog.text.count("Not calibrated, because") == 1
     assert not stored(cache_folder)
     assert not list(cache_folder.glob("paths/*"))

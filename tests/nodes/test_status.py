@@ -19,7 +19,7 @@ REPORT = "optimized_sigmas_report"
 
 def from_history(server, job):
     server.finish(job)
-    return server.request(f"/history/{job}")[job]["prompt"][3].get(REPORT)
+    return server.report(job)
 
 
 def from_image(server, job):
@@ -64,14 +64,16 @@ def test_a_graph_without_us_has_no_report_even_if_it_brings_one(server):
     assert from_history(server, job) is None is from_image(server, job)
 
 
-def queued(seed, saved="second"):
+def queued(seed, saved="second", cached=()):
     """Two samplers in a row, as the server's handler leaves their request."""
     nodes = {
         "first": node("KSampler", sampler_name="calibrated", seed=seed),
         "second": node("KSampler", latent_image=["first", 0]),
         "save": node("SaveLatent", samples=[saved, 0]),
     }
-    return jobs.on_prompt({"prompt": nodes})
+    body = jobs.on_prompt({"prompt": nodes})
+    jobs.job_with_id(body["prompt_id"]).begin(["save"], cached)
+    return body
 
 
 @contextmanager
@@ -87,7 +89,7 @@ def test_a_hundred_tiles_share_the_line_of_the_one_that_is_furthest_off():
     with running(body, "second") as report:
         for tile in range(100):
             error = 0.05 if tile == 40 else 0.01
-            status.report(Outcome(ordinary_calls=8, real=(0, 1, 7), error=error), "9")
+            status.report(Outcome(ordinary_calls=8, real=(0, 1 + tile % 5, 7), error=error), "9")
     assert [(each["runs"], each["text"]) for each in report["samplers"]] == [
         (1, "10 of 20 calls, about 2% off."),
         (100, "3 of 8 calls, about 5% off."),
@@ -101,7 +103,7 @@ def test_a_remembered_sampler_is_left_out_if_unused_and_replaced_if_it_runs_agai
     for name in ("first", "second"):
         with running(body, name):
             status.report(Outcome.ordinary(4), "9")
-    body = queued(2, saved="first")
+    body = queued(2, saved="first", cached=["first", "second"])
     with running(body, "first") as report:
         assert [(each["node"], each["is_cached"]) for each in report["samplers"]] == [
             ("first", True)

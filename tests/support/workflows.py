@@ -69,7 +69,8 @@ class Result:
     def __init__(self, server, workflow):
         calls, logged = server.folder / "calls.jsonl", len(server.log)
         calls.write_text("")
-        self.outputs = server.run(workflow)
+        job = server.queue(workflow)
+        self.outputs, self.report = server.finish(job), server.report(job)
         self.calls = [json.loads(line) for line in calls.read_text().splitlines()]
         self.log = server.log[logged:]
         if "image" in self.outputs:

@@ -127,6 +127,10 @@ class ComfyServer:
     def run(self, workflow: Workflow) -> dict[str, Any]:
         return self.finish(self.queue(workflow))
 
+    def report(self, job: str) -> Any:
+        """Returns the pack's record of a job that has ended, or None if it has none."""
+        return self.request(f"/history/{job}")[job]["prompt"][3].get("optimized_sigmas_report")
+
     def images(self, output: dict[str, Any]) -> list[Image.Image]:
         paths = (self.folder / i["type"] / i["subfolder"] / i["filename"] for i in output["images"])
         return [Image.open(path).convert("RGB") for path in paths]

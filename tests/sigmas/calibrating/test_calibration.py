@@ -211,7 +211,13 @@ def test_the_euler_step_count_is_estimated_within_a_factor_of_two():
 
 def test_the_report_gives_errors_match_cost_and_payoff():
     text = str(Report(5, CALIBRATED, {UNCALIBRATED: 0.2, CALIBRATED: 0.05}, 25, 390, 12.0))
-    for fact in ("0.2 before, 0.05 after", "at 20 steps", "390 model evaluations", "26 images"):
+    for fact in (
+        "5.0% with this calibration",
+        "20.0% with optimized_unipc",
+        "at 20 steps",
+        "390 model evaluations",
+        "26 images",
+    ):
         assert fact in text
 
 

@@ -7,6 +7,7 @@ from optimized_sigmas.sigmas.hosting.comparison import (
     Score,
     moved_to,
     scheduled_between,
+    times_as_fast,
     verdict,
 )
 
@@ -54,3 +55,11 @@ def test_the_verdict_weighs_error_and_cost(error, passes, outcome):
     assert verdict(ours, yours, "yours") == (
         f"{outcome}: {error:.2f} times the error of yours, in {passes} passes against 40"
     )
+
+
+@pytest.mark.parametrize(
+    ("seconds", "words"),
+    [(5, "Twice as fast"), (6, "1.7 times as fast"), (10.2, "As fast"), (13, "1.3 times as slow")],
+)
+def test_a_time_is_worded_against_the_usual_one(seconds, words):
+    assert times_as_fast(seconds, 10) == words

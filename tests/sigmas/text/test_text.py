@@ -4,8 +4,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from optimized_sigmas.sigmas import format_sigmas, parse_sigmas
-from optimized_sigmas.sigmas.text.lists import MAX_TEXT_LENGTH, decode_text
+from optimized_sigmas.sigmas import NoiseSchedule, format_sigmas, parse_sigmas
+from optimized_sigmas.sigmas.text.lists import MAX_TEXT_LENGTH, decode_text, doubts_about
 
 
 @pytest.mark.parametrize(
@@ -113,3 +113,23 @@ def test_small_values_are_written_without_an_exponent():
 def test_files_are_read_in_their_own_encoding(encoding):
     text = decode_text("# für SD\n14.6, 0".encode(encoding))
     assert torch.equal(parse_sigmas(text), torch.tensor([14.6, 0]))
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("146, 6.3, 2.1, 0", ["146 is far above"]),
+        ("14.6, 6.3, 2,1, 0.7, 0", ["2,1 was read as two values"]),
+        ("14.6, 6.3, 2.1, 0.7", ["ends at 0.7"]),
+        ("20, 6.3, 2.1, 0", []),
+        ("14.6,6,2,1,0", []),
+        ("14,6; 6,3; 2,1; 0", []),
+        ("size: 512,512\nsigmas: 14.6, 2, 1, 0", []),
+        ("timesteps: 999, 500, 100", []),
+        ("0, 2.1, 14.6", []),
+    ],
+)
+def test_a_value_that_is_accepted_but_may_be_a_slip_is_named(text, named):
+    schedule = NoiseSchedule.named("sd15")
+    doubts = doubts_about(text, parse_sigmas(text, schedule), schedule)
+    assert all(words in doubt for words, doubt in zip(named, doubts, strict=True))
