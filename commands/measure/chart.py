@@ -16,12 +16,14 @@ COLOURS = {
     "speed_up": "#cc79a7",
     "calibrated": "#0072b2",
     "optimized": "#56b4e9",
+    "paper": "#e69f00",
     "stock": "#888888",
     "cache": "#009e73",
 }
 _LEGEND = {
     "speed_up": "Speed Up",
     "optimized": "optimized_robust",
+    "paper": "the paper's pair",
     "yours": "your settings",
     "stock": "stock pairs",
     "cache": "step caches",
@@ -56,7 +58,8 @@ def chart(results: Sequence[Result]) -> Element:
     curves, dots = defaultdict(list), []
     for result, power in zip(shown, powers, strict=True):
         method, across, up = result.method, x(result.score.passes), y(power)
-        curves[method.kind, method.sampler, method.scheduler, method.cache].append(f"{across},{up}")
+        curve = method.kind, method.sampler, method.scheduler, method.cache, method.max_error
+        curves[curve].append(f"{across},{up}")
         colour = COLOURS[method.kind]
         dots.append(tag("circle", tag("title", method.name), cx=across, cy=up, r=5, fill=colour))
     for (kind, *_), points in curves.items():

@@ -45,8 +45,11 @@ class Client:
             raise OSError(f"{self.address} answers, but not as ComfyUI does.")
         return found
 
-    def run(self, graph: Graph) -> dict[str, Any]:
-        """The outputs by node id. Ctrl+C cancels this job, and no other."""
+    def run(self, graph: Graph) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        """Returns the outputs by node id, and our report on each sampler.
+
+        Ctrl+C cancels this job, and no other.
+        """
         answer = self._json("/prompt", {"prompt": graph, "client_id": self.id})
         if answer.get("error") or answer.get("node_errors"):
             raise RenderError(f"ComfyUI refused the workflow: {_refusal(answer)}")
@@ -64,7 +67,8 @@ class Client:
                     f"{details['node_type']} (node {details['node_id']}) failed: "
                     f"{details['exception_message'].strip()}"
                 )
-        return history["outputs"]
+        report = history["prompt"][3].get("optimized_sigmas_report", {})
+        return history["outputs"], report.get("samplers", [])
 
     def image(self, entry: dict[str, str]) -> bytes:
         return self._request(f"/view?{urlencode(entry)}")

@@ -1,29 +1,36 @@
-"""The arguments of `optimized-sigmas measure`, and its course from workflow to page."""
+"""The arguments of `optimized-sigmas measure`, and its course from workflows to a verdict."""
 
 from __future__ import annotations
 
 import argparse
+import json
 import sys
+import zlib
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ...sigmas.checks import check_number
 from ...sigmas.hosting import MAX_CALIBRATED_STEPS
 from .client import Client
-from .methods import methods_for
+from .findings import Findings
+from .methods import SPEED_UP, methods_for
 from .page import page
 from .rendering import Renderer
 from .renders import Renders
-from .results import headlines, scored, verdicts
+from .results import Measurement, scored
 from .rewrite import Case
-from .subject import Subject, find_subject
-from .workflow import read_workflow
+from .subject import RUN, Subject, find_subject
+from .workflow import Graph, read_workflow
 
-ABOUT = "compare Speed Up and samplers on your own workflow, in your running ComfyUI"
+ABOUT = "compare Speed Up and samplers on your own workflows, in your running ComfyUI"
 PROMPTS = (
     "a close portrait of an old fisherman in a knitted cap, window light",
     "a busy night market in the rain, neon signs, wide shot",
 )
+_NO_PROMPT = "The workflow has no single text prompt that could be found"
+_RESUME = "Finished renders are kept, and the same command resumes."
 
 
 def _between(lowest: int, highest: int) -> Callable[[str], int]:
@@ -43,7 +50,16 @@ def arguments_parser() -> argparse.ArgumentParser:
         add(flag, action="append", default=[], metavar=metavar, help=f"{about}; may be repeated")
 
     add("address", help="such as http://127.0.0.1:8188")
-    add("workflow", type=Path, help="a saved workflow, or a PNG or WebP that it made")
+    add("workflow", type=Path, nargs="+", help="saved workflows, or PNGs or WebPs that they made")
+    add(
+        "--max-error",
+        type=float,
+        default=0,
+        metavar="SHARE",
+        help="try this limit too, such as 0.05 for 5%% off; exit with 1 if an image is over it",
+    )
+    add("--json", action="store_true", help="print the figures as one JSON object")
+    add("--ignore-learnt", action="store_true", help="use nothing that the server has stored")
     add("-o", "--output", type=Path, default=Path("measured.html"), help="default measured.html")
     steps = _between(1, MAX_CALIBRATED_STEPS)
     add("--steps", type=steps, nargs="+", default=[8], help="counts to try (default 8)")
@@ -74,54 +90,98 @@ def _check_pairs(pairs: list[str], definitions: Mapping[str, Any]) -> None:
 def _prompts(subject: Subject, given: list[str]) -> list[str | None]:
     if subject.prompt_places:
         return [None, *dict.fromkeys(given or PROMPTS)]
-    cause = "The workflow has no single text prompt that could be found"
-    if given:
-        raise ValueError(f"{cause}. Say where prompts go, such as with --prompt-input 6.text.")
-    _say(f"{cause}, so only the seed varies. --prompt-input says where prompts go.")
+    _say(f"{_NO_PROMPT}, so only the seed varies. --prompt-input says where prompts go.")
     return [None]
 
 
-def measure(arguments: argparse.Namespace) -> None:
-    client = Client(arguments.address)
-    graph = read_workflow(arguments.workflow, client.definitions)
+def _check_server(arguments: argparse.Namespace, definitions: Mapping[str, Any]) -> None:
+    """ComfyUI drops an input that it does not know, which would give a false verdict."""
+    for is_asked, flag, node, name in (
+        (arguments.max_error, "--max-error", SPEED_UP, "max_error"),
+        (arguments.ignore_learnt, "--ignore-learnt", RUN, "scratch_cache"),
+    ):
+        if is_asked and name not in definitions.get(node, {}).get("input", {}).get("optional", {}):
+            raise ValueError(
+                f"That ComfyUI's Optimized Sigmas is too old for {flag}. Update it, and restart."
+            )
+
+
+def _subject(
+    path: Path, graph: Graph, arguments: argparse.Namespace, definitions: Mapping[str, Any]
+) -> Subject:
+    try:
+        subject = find_subject(graph, definitions, arguments.sampler_node, arguments.prompt_input)
+        if arguments.prompt and not subject.prompt_places:
+            raise ValueError(
+                f"{_NO_PROMPT}. Say where prompts go, such as with --prompt-input 6.text."
+            )
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    if not arguments.ignore_learnt:
+        return subject
+    # Each workflow has a cache of its own, and the same one when the command resumes.
+    number = 1 + zlib.crc32(json.dumps(subject.graph, sort_keys=True).encode())
+    return replace(subject, scratch_cache=number)
+
+
+def _measured(
+    path: Path, renderer: Renderer, arguments: argparse.Namespace, definitions: Mapping[str, Any]
+) -> Measurement:
+    _say(f"Running {path} once, to load its models.")
+    subject = renderer.subject
+    # Each prompt has its own seeds, and keeps them when more are asked for.
+    cases = [
+        Case(prompt, 1000 * number + seed)
+        for number, prompt in enumerate(_prompts(subject, arguments.prompt))
+        for seed in range(arguments.seeds)
+    ]
+    try:
+        own = renderer.warm_up()
+        steps, long = sorted(set(arguments.steps)), arguments.reference_steps
+        methods = methods_for(
+            list(own.values()), steps, long, arguments.pair, definitions, arguments.max_error
+        )
+        done, failures = renderer.render_all(methods, cases, own)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    except OSError as error:
+        raise OSError(f"{error} {_RESUME}") from error
+    return Measurement(
+        file=path.name,
+        model_files=subject.model_files,
+        prompts=[subject.own_prompt if case.prompt is None else case.prompt for case in cases],
+        results=scored(done),
+        failures=failures,
+    )
+
+
+def measure(arguments: argparse.Namespace) -> int:
+    """Returns the exit status. Every workflow is checked before the first is rendered."""
+    client, paths = Client(arguments.address), list(dict.fromkeys(arguments.workflow))
+    check_number("--max-error", arguments.max_error, 0, 1)
+    graphs = {path: read_workflow(path, client.definitions) for path in paths}
     output: Path = arguments.output
     if output.suffix.lower() not in (".html", ".htm") or output.is_dir():
         raise ValueError(f"--output is {output}; give the name of an .html file.")
     definitions = client.definitions()
-    subject = find_subject(graph, definitions, arguments.sampler_node, arguments.prompt_input)
+    subjects = {path: _subject(path, graphs[path], arguments, definitions) for path in paths}
+    _check_server(arguments, definitions)
     _check_pairs(arguments.pair, definitions)
-    prompts = _prompts(subject, arguments.prompt)
-    # Each prompt has its own seeds, and keeps them when more are asked for.
-    cases = [
-        Case(prompt, 1000 * number + seed)
-        for number, prompt in enumerate(prompts)
-        for seed in range(arguments.seeds)
-    ]
     renders = Renders(output.with_suffix(".renders"))
     renders.folder.mkdir(parents=True, exist_ok=True)
-    renderer = Renderer(client, subject, renders, _say)
-    resume = "Finished renders are kept, and the same command resumes."
     try:
-        own = renderer.warm_up()
-        steps, long = sorted(set(arguments.steps)), arguments.reference_steps
-        methods = methods_for(list(own.values()), steps, long, arguments.pair, definitions)
-        done, failures = renderer.render_all(methods, cases, own)
+        measurements = [
+            _measured(path, Renderer(client, subject, renders, _say), arguments, definitions)
+            for path, subject in subjects.items()
+        ]
     except KeyboardInterrupt:
-        _say(f"Stopped. {resume}")
+        _say(f"Stopped. {_RESUME}")
         raise SystemExit(130) from None
-    except OSError as error:
-        raise OSError(f"{error} {resume}") from error
 
-    results = scored(done)
-    settings = "; ".join(f"{stage.sampler}, {stage.steps} steps" for stage in own.values())
-    facts = [
-        f"Your settings: {settings}.",
-        f"Images for each method: {len(cases)}.",
-        *(f"Model: {name}" for name in subject.model_files),
-    ]
-    texts = [subject.own_prompt if case.prompt is None else case.prompt for case in cases]
-    html = page(f"Samplers measured on {arguments.workflow.name}", facts, texts, results, failures)
-    output.write_text(html, encoding="utf-8", errors="replace")
-    for name, lines in verdicts(results).items():
-        print(name, *lines, sep="\n  ")
-    print(*headlines(results), f"Wrote {output}", sep="\n")
+    findings = Findings(measurements, arguments.max_error)
+    output.write_text(page(findings), encoding="utf-8", errors="replace")
+    text = "\n".join([*findings.headlines(), "", findings.summary(), "", f"Wrote {output}"])
+    print(text, file=sys.stderr if arguments.json else sys.stdout)
+    if arguments.json:
+        print(json.dumps(findings.as_data()))
+    return 1 if findings.has_held is False else 0

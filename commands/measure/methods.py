@@ -6,11 +6,13 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from ...sigmas.hosting import MOST_CALLS_PER_ROOT
+from ...sigmas.hosting import LEARN, OFF, SPEEDS
 from ...sigmas.hosting.comparison import adds_noise
 from .renders import Stage
 
-Kind = Literal["reference", "yours", "speed_up", "calibrated", "optimized", "stock", "cache"]
+Kind = Literal[
+    "reference", "yours", "speed_up", "calibrated", "optimized", "paper", "stock", "cache"
+]
 
 SPEED_UP = "OptimizedSigmasSpeedUp"
 CACHES = ("EasyCache", "LazyCache")
@@ -32,17 +34,19 @@ class Method:
     cache: str = ""
     threshold: float = 0
     speed: str = ""
+    max_error: float = 0
 
     @property
     def name(self) -> str:
         if self.kind == "yours":
             return "your settings"
         if self.kind == "speed_up":
-            return f"Speed Up, {self.speed}"
+            return f"Speed Up, {self.speed or f'max_error {self.max_error:g}'}"
         if self.kind == "cache":
             return f"{self.cache} {self.threshold:g}" + f" on {self.sampler}" * bool(self.sampler)
         pair = f"{self.sampler} / {self.scheduler}"
-        head = {"reference": "long run", "stock": pair}.get(self.kind, self.sampler)
+        heads = {"reference": "long run", "paper": "the paper's pair", "stock": pair}
+        head = heads.get(self.kind, self.sampler)
         return f"{head}, {self.steps} step{'s' * (self.steps != 1)}"
 
 
@@ -55,15 +59,18 @@ def methods_for(
     reference_steps: int,
     pairs: Sequence[str],
     nodes: Collection[str],
+    max_error: float = 0,
 ) -> list[Method]:
     """`stages` are those of the workflow's own run, and `nodes` those that ComfyUI has."""
     methods = [YOURS, Method("reference", "optimized_unipc", "reference", reference_steps)]
     if SPEED_UP in nodes:
-        methods += [Method("speed_up", speed=speed) for speed in MOST_CALLS_PER_ROOT]
+        methods += [Method("speed_up", max_error=max_error)] if max_error else []
+        methods += [Method("speed_up", speed=each) for each in SPEEDS if each not in (OFF, LEARN)]
     usual = FLOW_PAIRS if stages[0].flow else STOCK_PAIRS
     for count in steps:
         methods.append(Method("calibrated", "calibrated", "simple", count))
         methods.append(Method("optimized", "optimized_robust", "optimized_robust", count))
+        methods.append(Method("paper", "optimized_unipc", "optimized", count))
         for pair in dict.fromkeys([*usual, *pairs]):
             sampler, _, scheduler = pair.partition("/")
             methods.append(Method("stock", sampler, scheduler, count))

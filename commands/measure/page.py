@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from xml.etree.ElementTree import Element, tostring
 
 from PIL import Image
 
 from ...sigmas.hosting import DEFAULT_SPEED, percent_off
 from .chart import COLOURS, chart
+from .findings import Findings
 from .markup import tag
-from .methods import Method
+from .methods import YOURS
 from .renders import Render
-from .results import Result, closest_peer, headlines, rivals_of, verdicts
+from .results import Measurement, Result, cheapest_match, closest_peer, rivals_of, verdicts
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _LARGEST = (1536, 640)
@@ -22,7 +23,7 @@ _STYLE = """
 :root { color-scheme: light dark; font: 16px/1.5 system-ui, sans-serif }
 body { max-width: 72rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 .headline { font-size: 1.25rem; font-weight: 600 }
-h3 { margin-bottom: .3rem } ul { margin-top: 0 }
+article { margin-top: 3rem } h3 { margin-bottom: .3rem } ul { margin-top: 0 }
 svg { max-width: 46rem; font-size: 13px } svg text { fill: currentColor } line { stroke: #8884 }
 .scroll { overflow-x: auto } table { border-collapse: collapse; white-space: nowrap }
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #8884 }
@@ -43,14 +44,8 @@ _METHOD = (
 )
 
 
-def page(
-    title: str,
-    facts: Sequence[str],
-    prompts: Sequence[str],
-    results: Sequence[Result],
-    failures: Mapping[Method, str],
-) -> str:
-    """`prompts` has one entry for each case."""
+def page(findings: Findings) -> str:
+    title = f"Samplers measured on {', '.join(each.file for each in findings.measurements)}"
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -59,24 +54,44 @@ def page(
         tag("title", title),
         tag("style", _STYLE),
     )
-    body = tag(
-        "body",
-        tag("h1", title),
-        *(tag("p", line, class_="headline") for line in headlines(results)),
-        _list(facts),
-    )
-    body.extend([tag("h2", "Error against passes"), tag("p", "Lower left is better.")])
-    body.extend([chart(results), tag("h2", "Verdict")])
-    for name, lines in verdicts(results).items():
-        body.extend([tag("h3", name), _list(lines)])
-    if failures:
-        reasons = [f"{method.name}: {reason}" for method, reason in failures.items()]
-        body.extend([tag("h3", "Could not run"), _list(reasons)])
-    body.extend([tag("h2", "All methods"), _table(results), tag("p", _METHOD), tag("h2", "Images")])
-    body.extend(_case(number, prompt, results) for number, prompt in enumerate(prompts))
+    first, *others = findings.headlines()
+    body = tag("body", tag("h1", title), tag("p", first, class_="headline"), _list(others))
+    body.extend(_worst_image(findings))
+    body.extend([tag("h2", "Summary to share"), tag("pre", findings.summary(), class_="scroll")])
+    body.extend([tag("p", _METHOD), *map(_workflow, findings.measurements)])
     return "<!doctype html>\n" + tostring(
         tag("html", head, body, lang="en"), "unicode", method="html"
     )
+
+
+def _worst_image(findings: Findings) -> list[Element]:
+    """Shows the image that is furthest off at the leading setting, beside the workflow's own."""
+    if not findings.speed_ups:
+        return []
+    measurement, ours = findings.worst_of(findings.speed_ups[0])
+    yours = (each for each in measurement.results if each.method == YOURS)
+    about = f"{measurement.file}: {_title(measurement, ours.worst)}"
+    return [tag("h2", "The worst image"), tag("p", about), _figures([*yours, ours], ours.worst)]
+
+
+def _workflow(measurement: Measurement) -> Element:
+    results = measurement.results
+    facts = [cheapest_match(results), *(f"Model: {name}" for name in measurement.model_files)]
+    part = tag("article", tag("h1", measurement.file), _list(facts))
+    part.extend([tag("h2", "Error against passes"), tag("p", "Lower left is better.")])
+    part.extend([chart(results), tag("h2", "Verdict")])
+    for name, lines in verdicts(results).items():
+        part.extend([tag("h3", name), _list(lines)])
+    if measurement.failures:
+        reasons = [f"{method.name}: {reason}" for method, reason in measurement.failures.items()]
+        part.extend([tag("h3", "Could not run"), _list(reasons)])
+    part.extend([tag("h2", "All methods"), _table(results), tag("h2", "Images")])
+    part.extend(_case(measurement, number) for number in range(len(measurement.prompts)))
+    return part
+
+
+def _title(measurement: Measurement, number: int) -> str:
+    return f"{measurement.prompts[number]} (seed {measurement.results[0].renders[number].seed})"
 
 
 def _list(lines: Sequence[str]) -> Element:
@@ -100,18 +115,18 @@ def _table(results: Sequence[Result]) -> Element:
     return tag("div", table, class_="scroll")
 
 
-def _case(number: int, prompt: str, results: Sequence[Result]) -> Element:
+def _case(measurement: Measurement, number: int) -> Element:
     """The long run, yours, and Speed Up and calibrated with their rivals. The rest fold away."""
+    results = measurement.results
     front = [r for kind in ("reference", "yours") for r in results if r.method.kind == kind]
     for ours in [result for result in results if result.method.speed == DEFAULT_SPEED]:
         front += filter(None, [ours, closest_peer(ours, results)])
     for ours in [result for result in results if result.method.kind == "calibrated"][-1:]:
         front += [each for each in (ours, *rivals_of(ours, results)) if each not in front]
     rest = [result for result in results if result not in front]
-    seed = next(iter(front[0].renders[number].stages.values())).seed
     return tag(
         "section",
-        tag("h3", f"{prompt} (seed {seed})"),
+        tag("h3", _title(measurement, number)),
         _figures(front, number),
         tag("details", tag("summary", f"{len(rest)} more methods"), _figures(rest, number)),
     )

@@ -31,7 +31,6 @@ class Renderer:
 
     def warm_up(self) -> dict[str, Stage]:
         """Runs the workflow as it is, untimed. That loads the models and shows its samplers."""
-        self.say("Running your workflow once, to load its models.")
         graph = rewritten(self.subject, YOURS, OWN_CASE, {})
         pixels, stages = self._run(graph)
         if not any(stage.steps for stage in stages.values()):
@@ -69,7 +68,7 @@ class Renderer:
                     self.say(f"{place}: {cost}; {math.ceil(left / 60)} min left")
                 done[method].append(render)
             except ValueError as error:
-                if method.kind in ("yours", "reference"):
+                if method.kind in ("yours", "reference") or method.max_error:
                     raise
                 failures[method] = str(error)
                 del done[method]
@@ -79,13 +78,16 @@ class Renderer:
         return done, failures
 
     def _run(self, graph: Graph) -> tuple[np.ndarray, dict[str, Stage]]:
-        outputs = self.client.run(graph)
+        outputs, reports = self.client.run(graph)
         # A sampler behind a switch that is off does not run.
         ran = [node_id for node_id in self.subject.samplers if node_id in outputs]
         if not ran or FRAMES not in outputs:
             raise RenderError("The workflow ended with no sampled image; is a switch off?")
+        facts = {node_id: outputs[node_id]["measured"][0] for node_id in ran}
+        for report in (each for each in reports if each["node"] in facts):
+            facts[report["node"]] |= {"stated_error": report["error"], "source": report["source"]}
         try:
-            stages = {node_id: Stage(**outputs[node_id]["measured"][0]) for node_id in ran}
+            stages = {node_id: Stage(**each) for node_id, each in facts.items()}
         except TypeError:
             raise RenderError(
                 "That ComfyUI has another release of Optimized Sigmas than this command. "

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, PngImagePlugin
 
+from ..installation import pack_version
 from .workflow import Graph
 
 _FACTS = "optimized-sigmas"
@@ -23,6 +24,7 @@ class Stage:
     """What one sampler reported. `passes` are for one image, and calibration's for the batch.
 
     `latent` holds values of its output, as base64 float32, from the same places in every run.
+    `stated_error` is Speed Up's own estimate, and `source` says where our plan came from.
     """
 
     sampler: str
@@ -38,6 +40,12 @@ class Stage:
     latent: str
     pay_off: str = ""
     last_message: str = ""
+    family: str = ""
+    parameters: int = 0
+    shape: Sequence[int] = ()
+    calls: int = 0
+    stated_error: float | None = None
+    source: str | None = None
 
     @property
     def steps(self) -> int:
@@ -54,6 +62,20 @@ class Render:
 
     picture: Path
     stages: Mapping[str, Stage]
+
+    @property
+    def seed(self) -> int:
+        return next(iter(self.stages.values())).seed
+
+    @property
+    def calls(self) -> int:
+        return sum(stage.calls for stage in self.stages.values())
+
+    @property
+    def stated_error(self) -> float | None:
+        """The highest figure that Speed Up stated for any of the samplers."""
+        stated = (stage.stated_error for stage in self.stages.values())
+        return max((each for each in stated if each is not None), default=None)
 
     @property
     def passes(self) -> float:
@@ -100,5 +122,7 @@ class Renders:
         return Render(path, stages)
 
     def _path(self, graph: Graph) -> Path:
-        digest = hashlib.sha256(json.dumps(graph, sort_keys=True).encode()).hexdigest()
+        # Another release may plan otherwise, and its renders would give a false verdict.
+        made_by = json.dumps([pack_version(), graph], sort_keys=True)
+        digest = hashlib.sha256(made_by.encode()).hexdigest()
         return self.folder / f"{digest[:24]}.png"

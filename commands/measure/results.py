@@ -6,7 +6,7 @@ import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from ...sigmas.hosting import DEFAULT_SPEED, percent_off
+from ...sigmas.hosting import percent_off
 from ...sigmas.hosting.comparison import LEVEL, Score, adds_noise, verdict
 from .errors import latent_error, pixel_error, structure_error
 from .methods import YOURS, Method
@@ -41,6 +41,11 @@ class Result:
         return statistics.fmean(self.own_errors)
 
     @property
+    def worst(self) -> int:
+        """The number of the case that is furthest from the workflow's own render."""
+        return self.own_errors.index(max(self.own_errors))
+
+    @property
     def seconds(self) -> float:
         return statistics.median(render.seconds for render in self.renders)
 
@@ -50,6 +55,22 @@ class Result:
 
     def wins_over(self, other: Result) -> int:
         return sum(ours < theirs for ours, theirs in zip(self.errors, other.errors, strict=True))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement:
+    """All that was found for one workflow. `prompts` has one entry for each case."""
+
+    file: str
+    model_files: Sequence[str]
+    prompts: Sequence[str]
+    results: Sequence[Result]
+    failures: Mapping[Method, str]
+
+    @property
+    def own_stages(self) -> list[Stage]:
+        (yours,) = (each for each in self.results if each.method == YOURS)
+        return list(yours.renders[0].stages.values())
 
 
 def scored(renders: Mapping[Method, Sequence[Render]]) -> list[Result]:
@@ -87,18 +108,11 @@ def verdicts(results: Sequence[Result]) -> dict[str, list[str]]:
     for ours in results:
         if ours.method.kind == "speed_up":
             found[ours.method.name] = list(_speed_up(ours, results))
-        elif ours.method.kind in ("calibrated", "optimized"):
+        elif ours.method.kind in ("calibrated", "optimized", "paper"):
             rivals = rivals_of(ours, results)
             lines = [_against(ours, rival) for rival in rivals]
             found[ours.method.name] = [*lines, *_calibration(ours), *_warnings(ours)]
     return found
-
-
-def headlines(results: Sequence[Result]) -> list[str]:
-    """One for each aim: the workflow's own image, and the long run's."""
-    usual = (each for each in results if each.method.speed == DEFAULT_SPEED)
-    firsts = (f"{each.method.name}: {next(_speed_up(each, results))}" for each in usual)
-    return [*firsts, _cheapest_match(results)]
 
 
 def closest_peer(ours: Result, results: Sequence[Result]) -> Result | None:
@@ -117,7 +131,7 @@ def _speed_up(ours: Result, results: Sequence[Result]) -> Iterator[str]:
     yield (
         f"{ours.score.passes:.4g} passes and {ours.seconds:.2f} s against your "
         f"{yours.score.passes:.4g} and {yours.seconds:.2f} s, and {percent_off(ours.own_error)} "
-        "your own image."
+        "your own image in the mean."
     )
     if peer := closest_peer(ours, results):
         outcome = "Ours won" if ours.own_error < peer.own_error else "Ours lost"
@@ -125,13 +139,14 @@ def _speed_up(ours: Result, results: Sequence[Result]) -> Iterator[str]:
             f"{outcome}: the closest other method with no more passes, {peer.method.name}, is "
             f"{percent_off(peer.own_error)} in {peer.score.passes:.4g}."
         )
-    if line := " ".join(stage.last_message for stage in ours.renders[0].stages.values()).strip():
-        yield f"The first image is {percent_off(ours.own_errors[0])}, and Speed Up said: {line}"
+    stages = ours.renders[ours.worst].stages.values()
+    if line := " ".join(stage.last_message for stage in stages).strip():
+        yield f"The worst image is {percent_off(max(ours.own_errors))}, and Speed Up said: {line}"
     if warned := sum(any(s.warnings for s in render.stages.values()) for render in ours.renders):
         yield f"It gave a warning for {warned} of {len(ours.renders)} images."
 
 
-def _cheapest_match(results: Sequence[Result]) -> str:
+def cheapest_match(results: Sequence[Result]) -> str:
     """The cheapest way that was found to come as close as the workflow does now."""
     yours = next(result for result in results if result.method == YOURS)
     if noisy := [stage.sampler for stage in yours.stages if adds_noise(stage.sampler)]:
@@ -149,8 +164,8 @@ def _cheapest_match(results: Sequence[Result]) -> str:
     ]
     if not matching:
         return (
-            "Keep your settings, or try more --steps: nothing cheaper came as close to the long "
-            "run on both errors."
+            "Against the long run, nothing cheaper matched your settings on both errors; "
+            "try more --steps."
         )
     best = min(matching, key=lambda result: (result.score.passes, result.score.error))
     whose = "not ours" if best.method.kind in ("stock", "cache") else "ours"

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ...sigmas.hosting import DEFAULT_SPEED
 from .methods import CACHES, SPEED_UP, Method
 from .subject import RUN, Subject
 from .workflow import Graph, is_link, named
@@ -39,6 +40,8 @@ def rewritten(subject: Subject, method: Method, case: Case, steps: Mapping[str, 
     _bypass(graph, (SPEED_UP,) if method.kind == "yours" else (SPEED_UP, *CACHES))
     for node_id in subject.samplers:
         inputs = _as_custom(graph, node_id) | {"seed_offset": case.seed_offset}
+        if subject.scratch_cache:
+            inputs["scratch_cache"] = subject.scratch_cache
         if method.sampler:
             inputs["other_sampler"] = method.sampler
         if method.scheduler:
@@ -49,6 +52,9 @@ def rewritten(subject: Subject, method: Method, case: Case, steps: Mapping[str, 
             inputs["guider"] = _patched(graph, node_id, method.cache, settings)
         if method.speed:
             inputs["guider"] = _patched(graph, node_id, SPEED_UP, {"speed": method.speed})
+        if method.max_error:
+            limited = {"speed": DEFAULT_SPEED, "max_error": method.max_error}
+            inputs["guider"] = _patched(graph, node_id, SPEED_UP, limited)
     _add(graph, FRAMES, "OptimizedSigmasMeasureFrames", images=list(subject.image))
     return graph
 

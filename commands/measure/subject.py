@@ -19,12 +19,16 @@ _TEXTS = ("text", "prompt", "text_g", "text_l", "clip_g", "clip_l", "t5xxl", "us
 
 @dataclass(frozen=True)
 class Subject:
-    """`graph` holds only what `image` needs, and `samplers` are in the order in which they run."""
+    """`graph` holds only what `image` needs, and `samplers` are in the order in which they run.
+
+    A `scratch_cache` other than 0 numbers a temporary cache, which stands in for the server's.
+    """
 
     graph: Graph
     samplers: tuple[str, ...]
     image: tuple[str, int]
     prompt_places: tuple[Place, ...]
+    scratch_cache: int = 0
 
     @property
     def own_prompt(self) -> str:

@@ -17,12 +17,11 @@ from ..speeding.measuring import relative_distance
 from ..speeding.options import (
     DEFAULT_SPEED,
     LEARN,
-    MOST_CALLS_PER_ROOT,
     OFF,
     SPEEDS,
     SpeedUpOptions,
 )
-from ..speeding.outcome import Outcome, percent_off
+from ..speeding.outcome import DETAILS_DIFFER, Outcome, percent_off
 from ..speeding.sampling import Sampling, dry_options
 from ..steps.windows import Window
 from ..store.setting import Identity

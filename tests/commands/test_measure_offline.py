@@ -3,6 +3,7 @@
 import json
 import threading
 from contextlib import contextmanager
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
@@ -10,12 +11,14 @@ import pytest
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
+from optimized_sigmas.commands.cli import main
 from optimized_sigmas.commands.measure.client import Client
 from optimized_sigmas.commands.measure.editor_format import from_editor
 from optimized_sigmas.commands.measure.errors import latent_error, pixel_error, structure_error
+from optimized_sigmas.commands.measure.findings import Findings
 from optimized_sigmas.commands.measure.methods import SPEED_UP, YOURS, Method, shared_steps
 from optimized_sigmas.commands.measure.renders import Render, Stage
-from optimized_sigmas.commands.measure.results import Result, headlines, verdicts
+from optimized_sigmas.commands.measure.results import Measurement, Result, cheapest_match, verdicts
 from optimized_sigmas.commands.measure.rewrite import Case, rewritten
 from optimized_sigmas.commands.measure.subject import RUN, find_subject
 from optimized_sigmas.commands.measure.workflow import read_workflow
@@ -189,9 +192,11 @@ def test_a_loss_is_called_a_loss():
     assert yours.startswith("Ours is cheaper but further off: 2.00 times the error")
     assert stock.startswith("Ours lost: 2.00 times the error of ipndm / beta")
     assert "120 passes" in cost
-    assert "ipndm / beta, 6 steps (not ours)" in headlines(results)[-1]
-    assert headlines(results[:3])[-1].startswith("Keep your settings")
-    assert "adds noise" in headlines([result(YOURS, 40, 40, sampler="dpmpp_sde"), *results[1:]])[-1]
+    assert "ipndm / beta, 6 steps (not ours)" in cheapest_match(results)
+    assert "nothing cheaper matched" in cheapest_match(results[:3])
+    assert "adds noise" in cheapest_match(
+        [result(YOURS, 40, 40, sampler="dpmpp_sde"), *results[1:]]
+    )
 
 
 def test_speed_up_is_judged_by_your_image_against_peers_with_no_more_passes():
@@ -203,13 +208,60 @@ def test_speed_up_is_judged_by_your_image_against_peers_with_no_more_passes():
         result(Method("cache", cache="EasyCache", threshold=0.2), 5, 22, own_error=0.002),
     ]
     first, peer = verdicts(results)["Speed Up, balanced"]
-    assert headlines(results)[0].endswith(first) and "2.1% off your own image" in first
+    assert "2.1% off your own image" in first
     assert peer.startswith("Ours won") and "euler / simple, 8 steps, is 25% off" in peer
     assert verdicts(results)["Speed Up, gentle"] == ["It saved nothing."]
     results.append(result(Method("cache", cache="LazyCache", threshold=0.2), 5, 20, own_error=0.01))
     assert verdicts(results)["Speed Up, balanced"][1].startswith("Ours lost")
     results[1].stages[0].warnings.append("Details will differ.")
     assert verdicts(results)["Speed Up, balanced"][-1] == "It gave a warning for 1 of 1 images."
+
+
+LIMITED = Method("speed_up", max_error=0.05)
+GENTLE, BALANCED, FAST = (Method("speed_up", speed=s) for s in ("gentle", "balanced", "fast"))
+
+
+def measurement(own_passes, runs, failures=None):
+    """`runs` has each method's passes, and the error of each image. Speed Up states 2%."""
+    results = []
+    for method, (passes, *errors) in ({YOURS: (own_passes, 0, 0)} | runs).items():
+        said = {"stated_error": 0.02} if method.kind == "speed_up" else {}
+        each = replace(stage(passes=passes), calls=passes // 2, last_message="secret", **said)
+        renders = [Render(None, {"3": each})] * len(errors)
+        results.append(Result(method, renders, [9] * len(errors), [9] * len(errors), errors))
+    secrets = {"file": "secret.json", "model_files": ["secret.ckpt"], "prompts": ["secret"] * 2}
+    return Measurement(**secrets, results=results, failures=failures or {})
+
+
+def test_one_image_over_the_limit_in_any_workflow_breaks_it_however_low_the_mean():
+    first = {GENTLE: (30, 0.01, 0.01), BALANCED: (20, 0.01, 0.03), LIMITED: (10, 0.01, 0.05)}
+    second = {GENTLE: (14, 0.01, 0.02), BALANCED: (10, 0.02, 0.04), LIMITED: (5, 0.001, 0.06)}
+    both = [measurement(40, first), measurement(20, second)]
+    alone, together = Findings(both[:1], 0.05), Findings(both, 0.05)
+    assert (alone.has_held, alone.recommended) == (True, LIMITED)
+    assert (together.has_held, together.recommended) == (False, BALANCED)
+    assert together.headlines()[0] == (
+        "Speed Up, max_error 0.05: the worst image is 6% off, and 1 of 4 are over 5%, "
+        "in 25% of your passes. The limit did not hold."
+    )
+    assert together.worst_of(LIMITED)[0] is both[1] and together.worst_of(LIMITED)[1].worst == 1
+
+
+def test_no_speed_is_recommended_that_saves_nothing_or_failed_on_a_workflow():
+    runs = {GENTLE: (40, 0, 0), BALANCED: (20, 0.01, 0.09)}
+    findings = Findings([measurement(40, runs | {FAST: (10, 0.01, 0.01)}), measurement(40, runs)])
+    assert (findings.has_held, findings.recommended) == (None, None)
+    assert findings.headlines()[0].startswith("Speed Up, balanced: the worst image is 9% off")
+    assert findings.headlines()[-1] == "No setting of Speed Up saved passes with no image over 8%."
+
+
+def test_the_summary_holds_stated_against_real_and_nothing_of_the_users():
+    findings = Findings([measurement(40, {BALANCED: (20, 0.01, 0.09)}, {FAST: "secret"})])
+    summary = findings.summary()
+    row = next(line for line in summary.splitlines() if line.startswith(BALANCED.name))
+    assert " ".join(row.split()[3:]) == "10 20 9.0% 5.0% 1 2.0% 0.50 to 4.50 9.00"
+    assert "Speed Up, fast could not run" in summary
+    assert "secret" not in "".join([summary, *findings.headlines()])
 
 
 def test_the_workflows_own_speed_up_is_in_no_run_but_those_that_measure_it():
@@ -269,6 +321,28 @@ def test_the_client_uses_no_proxy_and_follows_no_redirect(monkeypatch):
             with pytest.raises(OSError, match="not followed"):
                 Client(f"{address}/comfy/").definitions()
             assert asked == ["/comfy/object_info"] and not strayed
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--max-error=0.05"], "too old for --max-error"),
+        (["--ignore-learnt"], "too old for --ignore-learnt"),
+        (["--max-error=5"], "--max-error is 5.0; use a number from 0 to 1"),
+        (["other.json"], "other.json: The workflow has no sampler"),
+    ],
+)
+def test_what_would_spoil_the_verdict_is_refused_before_any_render(
+    tmp_path, monkeypatch, capsys, flags, message
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "w.json").write_text(json.dumps(GRAPH))
+    (tmp_path / "other.json").write_text(json.dumps(stock_graph(n3=node("LoadLatent"))))
+    definitions = {each["class_type"]: {"output": []} for each in GRAPH.values()}
+    definitions |= {RUN: {}, SPEED_UP: {}, "VAEDecode": {"output": ["IMAGE"]}}
+    with serving(lambda _: (200, {}, definitions)) as (address, asked):
+        assert main(["measure", address, "w.json", *flags]) == 2
+    assert message in capsys.readouterr().err and {*asked} <= {"/object_info"}
 
 
 def queue_with(running):

@@ -15,10 +15,10 @@ from safetensors.numpy import load_file
 from optimized_sigmas.commands.cli import main
 from optimized_sigmas.commands.measure.client import Client
 from optimized_sigmas.commands.measure.errors import latent_error
-from optimized_sigmas.commands.measure.methods import YOURS, Method
+from optimized_sigmas.commands.measure.methods import SPEED_UP, YOURS, Method
 from optimized_sigmas.commands.measure.rendering import OWN_CASE, Renderer
 from optimized_sigmas.commands.measure.renders import Renders
-from optimized_sigmas.commands.measure.rewrite import Case
+from optimized_sigmas.commands.measure.rewrite import Case, rewritten
 from optimized_sigmas.commands.measure.subject import find_subject
 from support.stock_graphs import EMPTY, PROMPTED, stock_graph, stock_ksampler
 from tests.browser.editor import chromium_for_tests, open_browser
@@ -142,7 +142,7 @@ def test_the_command_writes_a_page_that_stands_alone_and_resumes(server, tmp_pat
     arguments = ["measure", server.url, str(workflow), f"-o{page_path}", f"--prompt={MARKUP}"]
     saved = set(server.folder.glob("output/*"))
     first = subprocess.run([sys.executable, ROOT, *arguments, *QUICK], capture_output=True)
-    assert first.returncode == 0 and b"[30/30]" in first.stderr, first.stderr
+    assert first.returncode == 0 and b"[32/32]" in first.stderr, first.stderr
     assert set(server.folder.glob("output/*")) == saved
 
     lost, damaged, *_ = sorted(page_path.with_suffix(".renders").iterdir())
@@ -150,7 +150,7 @@ def test_the_command_writes_a_page_that_stands_alone_and_resumes(server, tmp_pat
     lost.unlink()
     damaged.write_bytes(damaged.read_bytes()[:300])
     assert main([*arguments, *QUICK]) == 0
-    assert "Took 28 finished renders" in capsys.readouterr().err
+    assert "Took 30 finished renders" in capsys.readouterr().err
     images = re.compile('src="data:[^"]*"')
     assert images.findall(page_path.read_text(encoding="utf-8")) == images.findall(html)
 
@@ -162,7 +162,7 @@ def test_the_command_writes_a_page_that_stands_alone_and_resumes(server, tmp_pat
         assert page.title() == "Samplers measured on <b>mine.json"
         headings = page.locator("section h3").all_inner_texts()
         assert headings == ["a red car (seed 5)", f"{MARKUP} (seed 1005)"]
-        assert page.evaluate("[...document.images].map(i => i.naturalWidth)") == [256] * 30
+        assert page.evaluate("[...document.images].map(i => i.naturalWidth)") == [256] * (2 + 32)
         rows = [row.split("\t") for row in page.locator("tr").all_inner_texts()[1:]]
         text = page.inner_text("body")
     passes, seconds, error = ({r[0][2:]: float(r[i]) for r in rows} for i in (1, 2, 3))
@@ -176,6 +176,7 @@ def test_the_command_writes_a_page_that_stands_alone_and_resumes(server, tmp_pat
     assert distances.pop("your settings") == "same"
     off = {name: float(re.sub(r"[^\d.]", "", each) or 0) for name, each in distances.items()}
     assert 2 * off["Speed Up, balanced"] < off["euler / simple, 3 steps"]
+    assert passes["the paper's pair, 3 steps"] == 6 and error["the paper's pair, 3 steps"] > 0
     assert re.search(r"Speed Up said: \d+ of 10 calls", text)
     assert seconds["your settings"] > 0  # though the warm-up had just run the same graph
     assert int(re.search(r"Calibration took (\d+) passes", text).group(1)) > 20
@@ -184,6 +185,52 @@ def test_the_command_writes_a_page_that_stands_alone_and_resumes(server, tmp_pat
         path.write_bytes(recoloured(path))
     assert main([*arguments, *QUICK]) == 2
     assert "a model or an input changed" in capsys.readouterr().err
+
+
+def test_two_workflows_give_a_script_a_verdict_that_ignores_what_was_learnt(
+    server, render, tmp_path, capsys, monkeypatch
+):
+    def graph(speed, model):
+        sampler = stock_ksampler(model=["1", 0], cfg=1.0, steps=13)
+        return stock_graph(model=model, n1=node(SPEED_UP, model=["4", 0], speed=speed), n3=sampler)
+
+    def stored():
+        return {path: path.read_bytes() for path in server.folder.rglob("user/**/[cs][ap]*-*.*")}
+
+    def measure(limit):
+        flags = [f"-o{tmp_path}/r.html", f"--max-error={limit}", "--json", "--ignore-learnt"]
+        status = main(["measure", server.url, *map(str, paths), *flags, *QUICK, "--steps=2"])
+        return status, json.loads(capsys.readouterr().out)
+
+    paths = {tmp_path / f"{name}.json": name for name in ("cifar-latent-flow", "tuning-eps")}
+    for path, model in paths.items():
+        path.write_text(json.dumps(graph("fast", model)))
+    server.run(graph("learn", "cifar-latent-flow"))
+    (learnt,) = render(graph("fast", "cifar-latent-flow"), Method("speed_up", speed="fast"))
+    assert learnt.stages["3"].source == "learnt"
+    before, _ = stored(), capsys.readouterr()
+    monkeypatch.setattr("optimized_sigmas.commands.measure.command.PROMPTS", ())
+
+    status, found = measure(0.05)
+    assert (status, found["held"], found["limit"]) == (0, True, 0.05)
+    assert before and stored() == before
+    assert [each["samplers"][0]["flow"] for each in found["workflows"]] == [True, False]
+    for workflow in found["workflows"]:
+        assert not workflow["failures"] and workflow["samplers"][0]["shape"][0] == 1
+        (image,) = workflow["methods"]["Speed Up, max_error 0.05"]["images"]
+        assert image["calls"] < 13 and image["sources"] == ["surrogate"]
+        assert 0 < image["error"] <= 0.05 and 0 < image["stated_error"] <= 0.05
+        assert workflow["methods"][found["recommended"]]["worst_error"] <= 0.05
+
+    # A Speed Up that ignores its limit, as one that misjudges a model does.
+    monkeypatch.setattr(
+        "optimized_sigmas.commands.measure.rendering.rewritten",
+        lambda subject, method, *rest: rewritten(
+            subject, Method("speed_up", speed="fast") if method.max_error else method, *rest
+        ),
+    )
+    status, found = measure(0.001)
+    assert (status, found["held"]) == (1, False)
 
 
 def recoloured(path):
