@@ -81,7 +81,8 @@ class SpeedUpSection(scripts.Script):
         cell = getattr(host.users_job(p), "optimized_sigmas_cell", {})
         if any(cell.values()) and speed in (OFF, LEARN):
             speed = DEFAULT_SPEED
-        chosen = {"speed": speed, "calls": calls or 0, "max_error": max_error or 0.0} | cell
+        chosen: dict[str, Any] = {"speed": speed, "calls": calls or 0, "max_error": max_error or 0}
+        chosen |= cell
         if chosen["speed"] == OFF:
             return
         try:
