@@ -97,6 +97,7 @@ def _host(extra_args: dict[str, Any], node: str | None) -> Host:
         tell=functools.partial(status.tell, node=node),
         report=functools.partial(status.report, node=node),
         progress=progress,
+        poll=comfy.model_management.throw_exception_if_processing_interrupted,
         errors=(comfy.model_management.InterruptProcessingException,),
         image_plans=image_plans_of(extra_args.get("seed")),
     )

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import comfy.model_patcher
-import comfy.model_sampling
 import comfy.sample
 import comfy.samplers
 import folder_paths
@@ -22,9 +21,12 @@ SCRATCH_CACHE = "optimized_sigmas_scratch_cache"
 
 
 def is_flow(model_sampling: Any) -> bool:
-    # IMG_TO_IMG_FLOW is CONST too, but on a table that goes up to 14.6.
-    constant = isinstance(model_sampling, comfy.model_sampling.CONST)
-    return constant and float(model_sampling.sigma_max) <= 1 + 1e-6
+    """A flow model is known by what it does to an image: it fades it out as it adds noise."""
+    # IMG_TO_IMG_FLOW has a table that goes up to 14.6.
+    if float(model_sampling.sigma_max) > 1 + 1e-6:
+        return False
+    image = torch.ones(1, 1, 1, 1)
+    return float(model_sampling.noise_scaling(torch.tensor(0.5), 0 * image, image)) < 0.75
 
 
 def sampling_of(patcher: Any) -> Any:

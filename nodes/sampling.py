@@ -10,7 +10,7 @@ import comfy.model_patcher
 import torch
 from torch import Tensor
 
-from ..sigmas.hosting import Answer, Sampling, Snapshot, dry_options
+from ..sigmas.hosting import Answer, Sampling, Snapshot, UnreadableError, dry_negative, dry_options
 from ..sigmas.solvers.stand_in import StandIn
 
 _HANDLER = "context_handler"
@@ -70,9 +70,11 @@ def _dry_model(model: Any, answer: Callable[[Tensor, Tensor], Tensor]) -> StandI
 
     def call(x: Tensor, sigma: Tensor, *_: Any, model_options: Any = None, **__: Any) -> Tensor:
         denoised, options = answer(x, sigma), model_options or {}
+        if _HANDLER not in options:
+            raise UnreadableError("this sampler calls the model with options of its own")
         facts = {"input": x, "sigma": sigma, "model_options": options, "cond_scale": 1.0}
         facts |= {"model": model.inner_model.inner_model, "cond": None, "uncond": None}
-        facts |= {"cond_denoised": denoised, "uncond_denoised": denoised.clone()}
+        facts |= {"cond_denoised": denoised, "uncond_denoised": dry_negative(denoised)}
         for hook in options.get("sampler_post_cfg_function", ()):
             denoised = hook(facts | {"denoised": denoised})
         return denoised
@@ -89,6 +91,8 @@ class _Handler:
 
     def __init__(self, answer: Answer, theirs: Any) -> None:
         self._answer, self._theirs = answer, theirs
+        # The sigma and the plain options of the latest call's first request.
+        self._first: tuple[Tensor | None, set[Hashable]] = None, set()
 
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self).get("_theirs"), name)
@@ -105,7 +109,11 @@ class _Handler:
                 return self._theirs.execute(calculate, *request)
             return calculate(*request)
 
-        patches = _patches_in(options)
+        plain = _plain_options(options)
+        if self._first[0] is not sigma:
+            self._first = sigma, plain
+        # A guider may ask for a prompt again with a flag of its own set, as LTX's do.
+        patches = _patches_in(options), frozenset(plain ^ self._first[1])
         acting = [_acting(cond or (), sigma) for cond in conds]
         answers = self._answer([(each, patches) if each else None for each in acting], network)
         return [torch.zeros_like(x) if answer is None else answer for answer in answers]
@@ -119,6 +127,15 @@ def _acting(cond: Any, sigma: Tensor) -> tuple[Hashable, ...]:
         if not ("timestep_start" in part and sigma[0] > part["timestep_start"])
         and not ("timestep_end" in part and sigma[0] < part["timestep_end"])
     )
+
+
+def _plain_options(options: dict[str, Any]) -> set[Hashable]:
+    def is_plain(value: object) -> bool:
+        items = value if isinstance(value, list | tuple | set | frozenset) else [value]
+        return all(isinstance(item, str | int | float) for item in items)
+
+    held = options.get("transformer_options", {})
+    return {(name, repr(value)) for name, value in held.items() if is_plain(value)}
 
 
 def _patches_in(options: dict[str, Any]) -> Hashable:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...sigmas.hosting import Sampling, dry_options
+from ...sigmas.hosting import Sampling, dry_negative, dry_options
 from ...sigmas.solvers.loop import Callback
 from ...sigmas.solvers.stand_in import StandIn
 from ..host import replaced
@@ -57,8 +57,9 @@ def _dry_call(
 ) -> Tensor:
     """CFG++ reads the negative prompt's prediction off the denoiser, or from a hook of its own."""
     denoised = answer(x, sigma)
-    denoiser.last_noise_uncond = (x - denoised) / sigma.reshape(-1)[0]
-    facts = {"input": x, "sigma": sigma, "cond_denoised": denoised, "uncond_denoised": denoised}
+    negative = dry_negative(denoised)
+    denoiser.last_noise_uncond = (x - negative) / sigma.reshape(-1)[0]
+    facts = {"input": x, "sigma": sigma, "cond_denoised": denoised, "uncond_denoised": negative}
     for hook in extra_args.get("model_options", {}).get("sampler_post_cfg_function", ()):
         denoised = hook(facts | {"denoised": denoised})
     return denoised

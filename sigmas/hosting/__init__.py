@@ -22,8 +22,10 @@ from ..speeding.options import (
     SpeedUpOptions,
 )
 from ..speeding.outcome import DETAILS_DIFFER, Outcome, percent_off
+from ..speeding.reading import UnreadableError, dry_negative
 from ..speeding.sampling import Sampling, dry_options
 from ..steps.windows import Window
+from ..store.carried import outline_of
 from ..store.setting import Identity
 from .calibrated import calibrate_run, decide, fall_back, free_solver, look_up, repeat, use_given
 from .decision import Decision

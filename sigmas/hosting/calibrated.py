@@ -29,7 +29,7 @@ from .decision import Decision
 from .policy import choose, from_image, in_store
 from .run import Run
 from .status import Status, tell_once
-from .step_caches import STEP_CACHE, Watch
+from .step_caches import STEP_CACHE, CacheDetector
 
 log = logging.getLogger(__name__)
 
@@ -117,7 +117,7 @@ def _calibrate(run: Run, runner: Runner, again: bool, patched_model: object) -> 
     paths = _paths(run)
     if old:
         paths.clear()
-    status, watch = Status(run, _reason(run, old)), Watch(run.network)
+    status, watch = Status(run, _reason(run, old)), CacheDetector(run.network)
 
     def progress(calls: int, total: int) -> None:
         if calls:

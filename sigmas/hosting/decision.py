@@ -17,7 +17,7 @@ from ..store.choosing import note_drift
 from ..store.sharing import names_a_checkpoint
 from .image_plans import save_plan
 from .run import Run
-from .step_caches import STEP_CACHE, Watch
+from .step_caches import STEP_CACHE, CacheDetector
 
 _DRIFT = "The model behaves unlike it did when it was calibrated, so this image may be off."
 
@@ -71,7 +71,7 @@ class Decision:
             if callback is not None:
                 callback(step)
 
-        with Watch(self.run.network) as watch:
+        with CacheDetector(self.run.network) as watch:
             x = self.solver.run(
                 model, x, extra_args, after_call, disable, mask=latent.covering_mask
             )

@@ -9,8 +9,9 @@ from typing import Any
 
 from ..calibrating.calibration import Calibration
 from ..checks import one_line
+from ..speeding.plan import Outline, Plan
 from ..store.carried import MOST_PLANS, Carried, carried_from_text, carried_record, carried_to_text
-from ..store.key import Key
+from ..store.digests import hash_of
 from ..store.nearness import changes, has_own_loras
 from .run import Run
 
@@ -18,43 +19,47 @@ _read = lru_cache(2 * MOST_PLANS)(carried_from_text)
 
 
 def save_plan(run: Run, learnt: Any, speed: str = "") -> None:
-    """Records what ran, under the run's own key. None says that nothing learnt was used."""
-    _save(run, run.setting.key, learnt, speed)
-
-
-def save_rule(run: Run, speed: str) -> None:
-    """Records that Speed Up planned on the surrogate, and by which version of its rule."""
-    _save(run, None, None, speed)
-
-
-def _save(run: Run, key: Key | None, learnt: Any, speed: str) -> None:
-    plans = run.host.image_plans
+    """Records what ran. None says that nothing learnt was used."""
+    plans, is_speed_ups = run.host.image_plans, isinstance(learnt, Plan)
     plan = Carried(
-        key=key,
+        key=None if is_speed_ups else run.setting.key,
         learnt=learnt,
         place=plans.place,
         turn=plans.turn,
         seeds=plans.seeds,
         speed=speed,
+        checksum=_checksum(run, speed) if is_speed_ups else "",
     )
     plans.save(_standing(plan, plans.saved) or carried_to_text(plan))
+
+
+def _checksum(run: Run, speed: str) -> str:
+    """Tells runs apart without reading a checkpoint. Other machines differ in the last digits."""
+    sigmas = [f"{run.levels[n * (len(run.levels) - 1) // 4]:.3g}" for n in range(5)]
+    scales = {name: f"{scale:g}" for name, scale in sorted(run.guidance.scales.items())}
+    sampling = run.options.sampler, len(run.levels), sigmas, scales, run.latent.shape[1:]
+    return hash_of(run.host.image_plans.place, speed, *sampling)[:6]
 
 
 def _standing(plan: Carried, saved: Sequence[str]) -> str | None:
     """A plan holds until its place's next for that key, so a hundred tiles save only a few."""
     for text in reversed(saved):
         with suppress(ValueError):
-            if (earlier := _read(text)).key == plan.key:
+            earlier = _read(text)
+            if (earlier.key, earlier.checksum) == (plan.key, plan.checksum):
                 return text if _content(earlier) == _content(plan) else None
     return None
 
 
 def _content(plan: Carried) -> object:
-    if plan.key and plan.learnt is None:
-        return plan.seeds
-    return [
-        array.astype("f4").tobytes() for _, array in sorted(carried_record(plan).tensors.items())
-    ]
+    tensors = sorted(carried_record(plan).tensors.items())
+    seeds = plan.seeds if _is_for_one_image(plan) else ()
+    return seeds, [array.astype("f4").tobytes() for _, array in tensors]
+
+
+def _is_for_one_image(plan: Carried) -> bool:
+    """A calibration suits any seed, but not Speed Up's plan, nor that nothing learnt was used."""
+    return plan.learnt is None or isinstance(plan.learnt, Plan | Outline)
 
 
 def find_plan(
@@ -68,10 +73,13 @@ def find_plan(
         except ValueError as error:
             cause = cause or str(error)
             continue
+        if _is_for_one_image(plan) and not _is_that_image(plan, run):
+            continue
+        if plan.checksum:
+            fitting += [plan] if speed and plan.checksum == _checksum(run, speed) else []
+            continue
         is_calibration = isinstance(plan.learnt, Calibration) if plan.learnt else not plan.speed
-        # That an image used nothing learnt holds for that very image only.
-        is_that_image = _has_the_seed(plan, run) and not plans.is_edited
-        if is_calibration == bool(speed) or not (plan.learnt or is_that_image):
+        if is_calibration == bool(speed):
             continue
         if plan.key is None and (plan.place, plan.speed) != (plans.place, speed):
             continue
@@ -83,14 +91,26 @@ def find_plan(
     def likeness(plan: Carried) -> tuple[int, ...]:
         turn = plan.turn if plan.turn <= plans.turn else -plan.turn
         is_exact = plan.key is not None and plan.key == run.setting.key
-        is_own = plan.place == plans.place
-        return is_exact, plan.key is not None, is_own, turn, _has_the_seed(plan, run)
+        is_own = plan.place == plans.place or bool(plan.checksum)
+        is_whole = not isinstance(plan.learnt, Outline)
+        return is_exact, plan.key is not None, is_own, turn, is_whole, _has_the_seed(plan, run)
 
     if fitting:
         best = max(fitting, key=likeness)
         if not (cause := (best.learnt and misfit(best.learnt)) or ""):
             return best, ""
     return None, one_line(cause, 200)
+
+
+def _is_that_image(plan: Carried, run: Run) -> bool:
+    plans = run.host.image_plans
+    # Rule 1 saved only the first of a place's turns, whatever the seeds of the others.
+    is_later_turn = (plan.key, plan.learnt) == (None, None) and any(
+        getattr(_read(text).learnt, "rule", None) == 1 for text in plans.saved
+    )
+    # The host that keeps an outline has checked its seed.
+    has_seed = isinstance(plan.learnt, Outline) or _has_the_seed(plan, run)
+    return (has_seed or is_later_turn) and not plans.is_edited
 
 
 def _has_the_seed(plan: Carried, run: Run) -> bool:

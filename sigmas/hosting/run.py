@@ -46,6 +46,8 @@ class Host:
     report: Callable[[Outcome], object] = lambda outcome: None
     # Gets a calibration's calls, their total, and a line of status. It may raise, to cancel.
     progress: Callable[[int, int, str], object] = lambda done, total, status: None
+    # Is called often while Speed Up plans. It may raise, to cancel.
+    poll: Callable[[], object] = lambda: None
     # Errors that pass through untouched. Running out of memory, and Ctrl-C's kind, always do.
     errors: tuple[type[BaseException], ...] = ()
     image_plans: ImagePlans = field(default_factory=ImagePlans)

@@ -8,21 +8,23 @@ from typing import Any
 
 from torch import Tensor
 
+from ..legacy.rule_1 import rule_1_plan
 from ..legacy.serving import Format3Job
+from ..legacy.speed_ups import Format3SpeedUp
 from ..speeding.job import Job, Result, nothing_learnt, ordinary
 from ..speeding.learnt import Learnt
 from ..speeding.options import LEARN, OFF, SpeedUpOptions
-from ..speeding.outcome import Source
-from ..speeding.plan import Plan
+from ..speeding.plan import Outline, Plan
+from ..speeding.planning import is_sound, plan_of
 from ..speeding.sampling import Sampling
 from ..store.catalogue import stored_entry
 from ..store.choosing import Found, find, store
 from ..store.key import SPEED_UP
 from ..store.nearness import has_own_loras
-from .image_plans import save_plan, save_rule
-from .policy import Choice, choose
+from .image_plans import save_plan
+from .policy import choose, in_store
 from .run import Run
-from .step_caches import STEP_CACHE, Watch
+from .step_caches import STEP_CACHE, CacheDetector
 
 
 def sped_up(options: SpeedUpOptions, run: Run, sampling: Sampling) -> Tensor:
@@ -30,16 +32,18 @@ def sped_up(options: SpeedUpOptions, run: Run, sampling: Sampling) -> Tensor:
     if options.speed == OFF:
         result, outcome = ordinary(sampling, notes=("Speed Up is off.",))
     else:
-        with Watch(run.network) as watch:
-            result, outcome = _sample(options, run, sampling, watch)
+        with CacheDetector(run.network) as detector:
+            result, outcome = _sample(options, run, sampling, detector)
     run.host.report(outcome)
     return result
 
 
-def _sample(options: SpeedUpOptions, run: Run, sampling: Sampling, watch: Watch) -> Result:
+def _sample(
+    options: SpeedUpOptions, run: Run, sampling: Sampling, detector: CacheDetector
+) -> Result:
     def check() -> str | None:
-        watch.after_call()
-        return STEP_CACHE if watch.saw_a_cache else None
+        detector.after_call()
+        return STEP_CACHE if detector.saw_a_cache else None
 
     try:
         job = Job(
@@ -50,6 +54,7 @@ def _sample(options: SpeedUpOptions, run: Run, sampling: Sampling, watch: Watch)
             windows=run.windows,
             errors=run.host.errors,
             check=check,
+            poll=run.host.poll,
         )
     except ValueError as error:
         obstacle: str | None = f"these sigmas are not of a known kind ({str(error).rstrip('.')})"
@@ -64,37 +69,35 @@ def _sample(options: SpeedUpOptions, run: Run, sampling: Sampling, watch: Watch)
 
 
 def _speed_up(options: SpeedUpOptions, run: Run, job: Job) -> Result:
-    earlier, speed = Format3Job(job, run.obstacle), str(options)
+    earlier, speed, problem = Format3Job(job, run.obstacle), str(options), job.setup.problem
 
     def misfit(learnt: Any) -> str | None:
+        if isinstance(learnt, Outline):
+            return None if learnt.real[-1] < job.sampler.calls else "it is for more calls"
         if isinstance(learnt, Plan):
-            return None if job.can_follow(learnt) else "its weights do not fit this sampler"
+            return None if is_sound(learnt, problem) else "its weights do not fit this sampler"
         if isinstance(learnt, Learnt):
             return None if learnt.fits(job.sampler) else "it is for another sampler"
-        return earlier.misfit(learnt)
+        return "it cannot hold a max_error" if options.limit else earlier.misfit(learnt)
+
+    def stored(found: Found | None) -> Any:
+        return found.entry.learnt if found and not found.has_drifted else None
 
     choice = choose(run, misfit, speed)
-    if choice.found and choice.found.has_drifted:
-        choice = replace(choice, found=None)
-    learnt, source = choice.learnt, _source(choice, run)
-    if isinstance(learnt, Plan | Learnt):
-        plan = learnt if isinstance(learnt, Plan) else job.plan(options, learnt)
-        save_plan(run, plan, speed)
-        result, outcome = job.follow(plan, options, source)
-    elif choice.found or (choice.carried and choice.carried.key):
-        save = partial(save_plan, run, speed=speed)
-        result, outcome = earlier.follow(learnt, options, source, save)
+    carried, learnt = choice.carried, stored(choice.found)
+    plan = carried.learnt if carried else None
+    if isinstance(plan, Outline):
+        known = stored(in_store(run, misfit)) if plan.is_learnt else None
+        plan = plan_of(problem, plan, known if isinstance(known, Learnt) else None)
+    elif carried and (carried.key, plan) == (None, None):
+        plan = rule_1_plan(problem, options)
+    if isinstance(plan, Plan) or not (carried or isinstance(learnt, Format3SpeedUp)):
+        result, outcome, as_it_ran = job.follow(options, learnt, plan)
+        save_plan(run, as_it_ran, speed)
     else:
-        save_rule(run, speed)
-        result, outcome = job.follow(job.plan(options), options, source)
+        save, source = partial(save_plan, run, speed=speed), "image" if carried else "learnt"
+        result, outcome = earlier.follow(plan or learnt, options, source, save)
     return result, replace(outcome, notes=(*outcome.notes, *choice.remarks))
-
-
-def _source(choice: Choice, run: Run) -> Source:
-    """Where nothing is stored, an image that records only the rule gives what any render gets."""
-    if choice.carried and (choice.carried.key or run.host.cache.holds(SPEED_UP)):
-        return "image"
-    return "learnt" if choice.found else "surrogate"
 
 
 def _learn(run: Run, job: Job) -> Result:

@@ -14,7 +14,7 @@ _LEAST_SHARE = 0.6
 _LEAST_SHARE_OF_FIRST = 0.25
 
 
-class Watch:
+class CacheDetector:
     """Hooks some of the network's layers, and sets `saw_a_cache` if a call leaves most out.
 
     A run under a cache is not the image that the user wants, so nothing may be fitted to it.
@@ -27,7 +27,7 @@ class Watch:
         self._earlier: set[tuple[frozenset[torch.nn.Module], float]] = set()
         self.is_first_call = True
 
-    def __enter__(self) -> Watch:
+    def __enter__(self) -> CacheDetector:
         modules = () if self.network is None else self.network.modules()
         layers = [each for each in modules if each._parameters or "weight" in vars(each)]
         layers = [each for each in layers if not isinstance(each, torch.jit.ScriptModule)]

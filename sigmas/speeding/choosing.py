@@ -7,10 +7,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .fitting import Simulator, as_mask
-from .options import FEWEST_CALLS
-
-Calls = tuple[int, ...]
+from .plan import Calls
+from .simulating import Simulator
 
 # The work that one search may do, in runs × calls × coordinates. It is about two seconds' worth,
 # but is not timed, since a plan must be the same on any machine.
@@ -19,13 +17,14 @@ _RUNS_AT_ONCE = 48
 
 
 class Search:
-    """Adds the call that helps most, and then moves calls for as long as that helps."""
+    """Adds the call that helps most, and then moves calls for as long as that helps.
 
-    def __init__(self, simulator: Simulator) -> None:
+    Every set of calls that it tries has those in `required`, and no other before `first_free`.
+    """
+
+    def __init__(self, simulator: Simulator, required: Calls, first_free: int = 1) -> None:
         self.simulator, self.calls = simulator, simulator.calls
-        # The last prediction of a run that ends in noise is an output too, so it is a real one.
-        last = self.calls - 1 if simulator.sampler.ends_in_noise else 0
-        self._required: Calls = (0, last) if last else (0,)
+        self._required, self._first_free = required, first_free
         self._errors: dict[Calls, float] = {}
         self._most_runs = _BUDGET / simulator.cost
 
@@ -35,19 +34,19 @@ class Search:
         It goes beyond `most` only for as long as the error is above `limit`.
         """
         real = self._required
-        while len(real) < self.calls and (
-            len(real) < FEWEST_CALLS
-            or self.error(real) > (closeness if len(real) < most else limit)
+        # The second real call is the first that can be held against a forecast.
+        while self._gaps(real) and (
+            len(real) < 2 or self.error(real) > (closeness if len(real) < most else limit)
         ):
             real = self._add_one(real)
-            real = self._best([real, *self._moves(real)]) if self._has_budget(0.7) else real
-        return self.polish(real)
-
-    def polish(self, real: Calls) -> Calls:
-        """Moves calls until no move helps."""
-        while self._has_budget(1) and (moved := self._best([real, *self._moves(real)])) != real:
+            real = self.improve(real) if self._has_budget(0.7) else real
+        while self._has_budget(1) and (moved := self.improve(real)) != real:
             real = moved
         return real
+
+    def improve(self, real: Calls) -> Calls:
+        """Makes the move that helps most, if any does."""
+        return self._best([real, *self._moves(real)])
 
     def error(self, real: Calls) -> float:
         return self._errors[self._best([real])]
@@ -55,8 +54,13 @@ class Search:
     def _has_budget(self, share: float) -> bool:
         return len(self._errors) < share * self._most_runs
 
+    def _gaps(self, real: Calls) -> list[tuple[int, int]]:
+        """Returns the calls on either side of each stretch in which a call may be added."""
+        starts = (max(call, self._first_free - 1) for call in real)
+        return [(a, b) for a, b in zip(starts, (*real[1:], self.calls), strict=True) if b - a > 1]
+
     def _add_one(self, real: Calls) -> Calls:
-        gaps = [(a, b) for a, b in zip(real, (*real[1:], self.calls), strict=True) if b - a > 1]
+        gaps = self._gaps(real)
         if not self._has_budget(0.85):
             gaps = [max(gaps, key=lambda gap: gap[1] - gap[0])]
         places = {(a + b) // 2 for a, b in gaps}
@@ -69,18 +73,20 @@ class Search:
         moves, bounds = [], (*real, self.calls)
         for at in range(1, len(real)):
             for way in (-1, 1):
-                room = abs(bounds[at + way] - real[at]) - 1
+                if min(real[at], real[at] + way) < self._first_free:
+                    continue
+                room = abs(max(bounds[at + way], self._first_free - 1) - real[at]) - 1
                 for stride in {min(room, 1), room // 3} - {0}:
                     moves.append((*real[:at], real[at] + way * stride, *real[at + 1 :]))
                 if real[at] + way > real[at - 1] and real[-1] + way < self.calls:
                     moves.append((*real[:at], *(call + way for call in real[at:])))
-        return moves
+        return [each for each in moves if {*self._required} <= {*each}]
 
     def _best(self, sets: Iterable[Calls]) -> Calls:
-        tried = [real for real in dict.fromkeys(sets) if self._required[-1] in real]
+        tried = list(dict.fromkeys(sets))
         new = [real for real in tried if real not in self._errors]
         for first in range(0, len(new), _RUNS_AT_ONCE):
             some = new[first : first + _RUNS_AT_ONCE]
-            errors = np.nan_to_num(self.simulator.errors(as_mask(some, self.calls)), nan=np.inf)
+            errors = np.nan_to_num(self.simulator.errors(some), nan=np.inf)
             self._errors.update(zip(some, errors.tolist(), strict=True))
         return min(tried, key=self._errors.__getitem__)

@@ -7,20 +7,21 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from ..learning.probe import Latent
 from ..steps.windows import Window
-from .answering import Answerer, Network
-from .estimating import Estimator
-from .measuring import Witness
-from .options import SpeedUpOptions
+from . import surrogate
+from .answering import Answerer, Network, phase_at
+from .learnt import Learnt
+from .measuring import RunRecognizer
+from .observing import NOT_FINITE, Observer, rms, sample
+from .options import DEFAULT_SPEED, SpeedUpOptions
 from .outcome import Outcome, Source
 from .plan import Plan
-from .planning import RULE, make_plan
+from .planning import Problem
+from .reacting import Planner
 from .reading import LinearSampler
-from .surrogate import octaves_of
 from .tracking import CallTracker
 
 
@@ -30,7 +31,8 @@ class Setup:
 
     `windows` are the ranges of sigma in which a prompt, ControlNet, hook or network acts. `check`
     is called after each call whose first request reached the network, and may return a reason to
-    stop. `poll` is called now and then while planning, and may raise to cancel.
+    stop. `poll` is called often while planning, and may raise to cancel. It is kept with the
+    plans, so it must hold nothing large.
     """
 
     sampler: LinearSampler
@@ -41,70 +43,119 @@ class Setup:
     poll: Callable[[], object] = lambda: None
 
     @cached_property
-    def octaves(self) -> int:
-        return octaves_of(max(self.latent.parts or [self.latent.shape[1:]], key=math.prod))
+    def problem(self) -> Problem:
+        largest = max(self.latent.parts or [self.latent.shape[1:]], key=math.prod)
+        phases = [phase_at(sigma, self.windows) for sigma in self.sampler.sigmas[:-1]]
+        return Problem(
+            sampler=self.sampler,
+            octaves=surrogate.octaves_of(largest),
+            flow=self.flow,
+            surrogates=(surrogate.GUIDED, surrogate.NOISY),
+            borders=tuple(n for n in range(1, len(phases)) if phases[n] != phases[n - 1]),
+            poll=self.poll,
+        )
+
+    def recognizer(self) -> RunRecognizer:
+        return RunRecognizer((self.sampler, self.latent.shape, tuple(self.windows)))
 
 
-class SpedUpRun:
+class SpedUpRun(CallTracker):
     """Surround each of the sampler's calls with `begin_call` and `end_call`, and then `finish`.
 
     In between, send each trip to the network through `request`. x, the predictions and the guided
-    answer are all in k-diffusion's terms, and have the shape of the setup's latent.
+    answer are all in k-diffusion's terms, and have the shape of the setup's latent. A `plan` that
+    came with an image is followed as it is.
     """
 
     def __init__(
         self,
         setup: Setup,
         options: SpeedUpOptions,
+        learnt: Learnt | None = None,
         plan: Plan | None = None,
-        source: Source = "surrogate",
     ) -> None:
-        self.setup, self.options, self.source = setup, options, source
-        self.plan = plan or make_plan(setup.sampler, setup.octaves, setup.flow, options)
-        self.estimator = Estimator(self.plan, setup.sampler, setup.latent, torch.device("cpu"))
-        self.answerer = Answerer(self.plan, self.estimator, setup.windows)
-        self.witness = Witness((setup.sampler, setup.latent.shape, tuple(setup.windows)))
-        observers = self.answerer, self.witness
-        self.tracker = CallTracker(
-            setup.sampler, setup.latent.shape, observers, setup.check, self.answerer.answer
-        )
+        super().__init__(setup.sampler, setup.latent.shape, setup.check)
+        self.options = options
+        self._source: Source = "image" if plan else "learnt" if learnt else "surrogate"
+        self._planner = Planner(setup.problem, options, learnt, plan)
+        self._observer = Observer(setup.sampler, setup.latent, setup.flow)
+        self._answerer = Answerer(self.plan, self._observer, setup.windows)
+        self._recognizer = setup.recognizer()
 
-    def begin_call(self, x: Tensor, sigma: Tensor | float) -> None:
-        self.tracker.begin_call(x, sigma)
+    @property
+    def plan(self) -> Plan:
+        """The answers so far, and the way on as it now stands. At the end, the plan as it ran."""
+        return self._planner.plan
 
     @property
     def is_real(self) -> bool:
         """Whether this call is meant for the network. A new prompt reaches it all the same."""
-        return bool(self.tracker.reason) or self.tracker.calls in self.plan.real
+        return bool(self.reason) or self.calls in self.plan.real
 
-    def request(
-        self, prompts: Sequence[Hashable | None], network: Network
-    ) -> Sequence[Tensor | None]:
-        """Returns a prediction for each named prompt, from `network` or from earlier calls."""
-        return self.tracker.request(prompts, network)
-
-    def end_call(self, guided: Tensor) -> None:
-        self.tracker.end_call(guided)
+    def without_feedback(self, guided: Tensor) -> Tensor:
+        """Takes from the latest guided answer the part that only made up for earlier ones."""
+        return guided if self.reason else self._answerer.without_feedback(guided)
 
     def finish(self, result: Tensor) -> Outcome:
-        tracker, options, plan = self.tracker, self.options, self.plan
-        tracker.finish(result)
-        if len(plan.real) == plan.calls:
-            return Outcome.ordinary(tracker.calls, reason=options.why_every_call(plan.calls))
-        if len(tracker.real) == tracker.calls and not self.answerer.has_forecast:
-            reason = tracker.reason or "its prompts change from call to call"
-            return Outcome.ordinary(tracker.calls, reason=reason)
-        stopped = f"Speed Up stopped on the way and has no estimate, because {tracker.reason}."
-        if not tracker.reason:
-            self.witness.remember(result, len(tracker.real))
-        is_raised = 0 < options.calls < len(plan.real)
+        self.end_run(result)
+        limit, warnings = self.options.limit, []
+        if self.reason == NOT_FINITE:
+            warnings.append(f"The image is lost, because {NOT_FINITE}.")
+        elif not self._answerer.has_forecast:
+            return Outcome.ordinary(self.calls, reason=self._why_every_call(), max_error=limit)
+        elif self.reason:
+            warnings.append(
+                f"Speed Up stopped on the way and has no estimate, because {self.reason}."
+            )
+        else:
+            self._recognizer.remember(result, len(self.real))
         return Outcome(
-            ordinary_calls=tracker.calls,
-            real=tuple(tracker.real),
-            error=None if tracker.reason else self.estimator.error(result),
-            max_error=options.limit,
-            source=self.source,
-            rule=RULE,
-            notes=(f"calls is {options.calls}, and it needs {len(plan.real)}.",) * is_raised,
-            warnings=(stopped,) * bool(tracker.reason),
+            ordinary_calls=self.calls,
+            real=tuple(self.real),
+            error=None if self.reason else self._planner.error(self._observer, rms(sample(result))),
+            max_error=limit,
+            source=self._source,
+            rule=self.plan.rule,
+            notes=self._notes(),
+            warnings=tuple(warnings),
         )
+
+    def _on_begin(self, x: Tensor, sigma: float) -> None:
+        self._recognizer.note(x)
+        self._answerer.begin_call(x, sigma)
+        self.stop(self._observer.begin_call(self.calls, x))
+
+    def _answer(
+        self, prompts: Sequence[Hashable | None], network: Network
+    ) -> Sequence[Tensor | None]:
+        return self._answerer.answer(prompts, network)
+
+    def _on_end(self, guided: Tensor) -> None:
+        call, is_first = self.calls, not self._observer.sizes
+        self._recognizer.note(guided)
+        self.stop(self._observer.end_call(call, guided, self.real[-1:] == [call]))
+        self._answerer.end_call(guided)
+        if self.reason or not self._observer.sizes:
+            return
+        if is_first and call:
+            self._planner.start_at(call)
+        self._planner.react(call, self._observer)
+        self._answerer.plan = self.plan
+
+    def _why_every_call(self) -> str:
+        if self.reason:
+            return self.reason
+        if len(self.plan.real) < self.calls or 2 * len(self.plan.borders) > self.calls:
+            return "its prompts change from call to call"
+        return self.options.why_every_call(self.calls)
+
+    def _notes(self) -> tuple[str, ...]:
+        options, added = self.options, len(self.plan.real) - self._planner.fewest_calls
+        if options.calls and options.calls < len(self.real):
+            return (f"calls is {options.calls}, and it needs {len(self.real)}.",)
+        if options.calls and (options.max_error or options.speed != DEFAULT_SPEED):
+            overruled = "max_error" if options.max_error else "speed"
+            return (f"calls overrules {overruled}, unless you set it to 0.",)
+        if added > 0 and options.ceiling and not options.limit:
+            return (f"It added {added} to stay under {options.ceiling:.0%}.",)
+        return ()

@@ -151,7 +151,7 @@ class SpedUpSampler:
         setting = job.sampler.sigmas.tobytes(), job.sampler.adds_noise, flow
         known = self._learnt.get(setting)
         if options.speed != LEARN:
-            return job.follow(job.plan(options, known), options, "learnt" if known else "surrogate")
+            return job.follow(options, known)[:2]
         result, outcome, learnt = job.learn()
         if learnt:
             self._learnt[setting] = known + learnt if known else learnt

@@ -17,11 +17,10 @@ from ..steps.windows import Window
 from .dry_runs import read_sampling
 from .following import Setup, SpedUpRun
 from .learnt import Learnt
-from .measuring import Witness
+from .observing import NOT_FINITE
 from .options import SpeedUpOptions
-from .outcome import Outcome, Source
+from .outcome import Outcome
 from .plan import Plan
-from .planning import is_sound, make_plan
 from .reading import LinearSampler, UnreadableError
 from .sampling import Sampling
 from .tracking import CallTracker
@@ -36,8 +35,7 @@ class Job:
     """`sigmas` are those that the sampler was given, and `windows` the ranges of sigma in which a
     prompt, ControlNet or hook acts. `errors` are the host's own, which always pass through.
 
-    `check` is called after each call whose first request reached the network. It may return a
-    reason to stop.
+    `check` and `poll` are as in a `Setup`.
     """
 
     sampling: Sampling
@@ -47,6 +45,7 @@ class Job:
     windows: Sequence[Window] = ()
     errors: tuple[type[BaseException], ...] = ()
     check: Callable[[], str | None] = lambda: None
+    poll: Callable[[], object] = lambda: None
 
     @cached_property
     def sampler(self) -> LinearSampler:
@@ -61,6 +60,7 @@ class Job:
             latent=self.latent,
             windows=self.windows,
             check=self.check,
+            poll=self.poll,
         )
 
     def obstacle(self) -> str | None:
@@ -74,44 +74,33 @@ class Job:
             return str(error)
         return None
 
-    def plan(self, options: SpeedUpOptions, learnt: Learnt | None = None) -> Plan:
-        return make_plan(self.sampler, self.setup.octaves, self.flow, options, learnt)
-
-    def can_follow(self, plan: Plan) -> bool:
-        return is_sound(plan, self.sampler, self.setup.octaves, self.flow)
-
-    def follow(self, plan: Plan, options: SpeedUpOptions, source: Source) -> Result:
-        """Makes the sped-up render."""
-        if len(plan.real) == plan.calls:
-            return ordinary(self.sampling, reason=options.why_every_call(plan.calls))
-        run = SpedUpRun(self.setup, options, plan, source)
+    def follow(
+        self, options: SpeedUpOptions, learnt: Learnt | None = None, plan: Plan | None = None
+    ) -> tuple[Tensor, Outcome, Plan]:
+        """Makes the sped-up render, and returns its plan as it ran."""
+        run, theirs = SpedUpRun(self.setup, options, learnt, plan), self.sampling.callback
 
         def callback(step: dict[str, Any]) -> object:
             # Hosts offer the last step's prediction beside a result that still holds noise.
-            if not run.tracker.reason and run.tracker.calls >= plan.calls - _MOST_CALLS_IN_A_STEP:
-                step = step | {"denoised": run.answerer.without_payback(step["denoised"])}
+            if run.calls >= self.sampler.calls - _MOST_CALLS_IN_A_STEP:
+                step = step | {"denoised": run.without_feedback(step["denoised"])}
             return theirs and theirs(step)
 
-        theirs = self.sampling.callback
         is_cleaned = theirs is not None and self.sampler.ends_in_noise
-        sampling = replace(self.sampling, callback=callback if is_cleaned else theirs)
-        result = _drive(sampling, run.tracker)
-        return result, run.finish(result)
+        result = _drive(replace(self.sampling, callback=callback if is_cleaned else theirs), run)
+        return result, run.finish(result), run.plan
 
     def learn(self) -> tuple[Tensor, Outcome, Learnt | None]:
         """Makes the ordinary render, and returns what it taught."""
-        recorder, witness = _Recorder(self.latent, self.sampler.adds_noise), self._witness()
-        tracker = CallTracker(self.sampler, self.latent.shape, [recorder, witness], self.check)
-        tracker.finish(result := _drive(self.sampling, tracker))
-        spectra = np.array(recorder.predictions + recorder.states)
-        reason = tracker.reason or (None if np.isfinite(spectra).all() else _NOT_FINITE)
+        run = _Recording(self.setup)
+        run.end_run(result := _drive(self.sampling, run))
+        spectra = np.array(run.predictions + run.states)
+        reason = run.reason or (None if np.isfinite(spectra).all() else NOT_FINITE)
         if reason:
-            return result, nothing_learnt(tracker.calls, reason), None
-        outcome = Outcome.ordinary(tracker.calls, notes=witness.compared_with_sped_up(result))
-        return result, outcome, Learnt.of(tracker.calls, spectra, self.latent)
-
-    def _witness(self) -> Witness:
-        return Witness((self.sampler, self.latent.shape, tuple(self.windows)))
+            return result, nothing_learnt(run.calls, reason), None
+        notes = run.recognizer.compared_with_sped_up(result)
+        outcome = Outcome.ordinary(run.calls, notes=notes)
+        return result, outcome, Learnt.of(run.calls, spectra, self.latent)
 
 
 def _drive(sampling: Sampling, tracker: CallTracker) -> Tensor:
@@ -127,9 +116,6 @@ def _drive(sampling: Sampling, tracker: CallTracker) -> Tensor:
 
     with sampling.intercept(tracker.request):
         return sampling.sampler(StandIn(sampling.model, model), sampling.x, sampling.callback)
-
-
-_NOT_FINITE = "the model returned NaN or infinity"
 
 
 def ordinary(sampling: Sampling, **facts: Any) -> Result:
@@ -149,17 +135,20 @@ def nothing_learnt(calls: int, reason: str) -> Outcome:
     return Outcome.ordinary(calls, warnings=(f"Nothing was learnt, because {reason}.",))
 
 
-class _Recorder:
+class _Recording(CallTracker):
     """Keeps the probe's view of each prediction, and of each state if those are needed."""
 
-    def __init__(self, latent: Latent, with_states: bool) -> None:
-        self.probe, self.with_states = latent.solid_probe, with_states
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup.sampler, setup.latent.shape, setup.check)
+        self._probe, self.recognizer = setup.latent.solid_probe, setup.recognizer()
         self.predictions: list[Spectrum] = []
         self.states: list[Spectrum] = []
 
-    def begin_call(self, x: Tensor, sigma: float) -> None:
-        if self.with_states:
-            self.states.append(self.probe(x))
+    def _on_begin(self, x: Tensor, sigma: float) -> None:
+        self.recognizer.note(x)
+        if self.sampler.adds_noise:
+            self.states.append(self._probe(x))
 
-    def end_call(self, guided: Tensor) -> None:
-        self.predictions.append(self.probe(guided))
+    def _on_end(self, guided: Tensor) -> None:
+        self.recognizer.note(guided)
+        self.predictions.append(self._probe(guided))

@@ -18,9 +18,9 @@ from .statistics import Statistics
 
 # Errors lie along the data, so the network responds as if a band had this many times its power.
 # benchmarks/tuning/speed_up.py fits it.
-RESPONSE_POWER = 100.0
+RESPONSE_POWER = 12.0
 # Renders that saw this many values count for half of what they could.
-_HALF_CREDENCE = 400
+_HALF_CONFIDENCE = 400
 # This keeps a file under 1 MiB, by leaving out the faintest directions of a very long run.
 _MOST_STORED = 200_000
 
@@ -61,9 +61,9 @@ class Learnt:
         )
 
     @property
-    def credence(self) -> float:
+    def confidence(self) -> float:
         """Rises from 0 to 1 with how much the renders saw."""
-        return self.seen**2 / (self.seen**2 + _HALF_CREDENCE**2)
+        return self.seen**2 / (self.seen**2 + _HALF_CONFIDENCE**2)
 
     @property
     def gain(self) -> str:

@@ -6,13 +6,14 @@ import math
 from collections import deque
 from collections.abc import Hashable, Sequence
 
+import torch
 from torch import Tensor
 
-from .estimating import spread_places
+from .observing import sample
 from .outcome import percent_off
 
 # The latest sped-up runs. They only ever add a sentence, and never change an image.
-_sped_up: deque[tuple[Witness, Tensor, int]] = deque(maxlen=8)
+_sped_up: deque[tuple[RunRecognizer, Tensor, int]] = deque(maxlen=8)
 
 
 def relative_distance(latents: Sequence[Tensor], references: Sequence[Tensor]) -> float:
@@ -22,18 +23,17 @@ def relative_distance(latents: Sequence[Tensor], references: Sequence[Tensor]) -
     return difference / max(math.hypot(*(float(b.norm()) for _, b in pairs)), 1e-30)
 
 
-class Witness:
+class RunRecognizer:
     """Knows a run again by its `setting`, its start and its first prediction."""
 
     def __init__(self, setting: Hashable) -> None:
         self.setting = setting
         self._opening: list[Tensor] = []
 
-    def begin_call(self, x: Tensor, sigma: float) -> None:
-        self._note(x)
-
-    def end_call(self, guided: Tensor) -> None:
-        self._note(guided)
+    def note(self, latent: Tensor) -> None:
+        """Takes each call's state and then its prediction, and keeps those of the first."""
+        if len(self._opening) < 2:
+            self._opening.append(_sample(latent))
 
     def remember(self, result: Tensor, calls: int) -> None:
         _sped_up.append((self, _sample(result), calls))
@@ -48,10 +48,6 @@ class Witness:
                 return (f"This seed in {calls} calls was {off}.",)
         return ()
 
-    def _note(self, latent: Tensor) -> None:
-        if len(self._opening) < 2:
-            self._opening.append(_sample(latent))
-
 
 def _sample(latent: Tensor) -> Tensor:
-    return latent.detach().reshape(-1)[spread_places(latent.numel(), latent.device)].float().cpu()
+    return torch.from_numpy(sample(latent))

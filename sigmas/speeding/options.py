@@ -11,6 +11,8 @@ OFF, LEARN = "off", "learn"
 DEFAULT_SPEED = "balanced"
 # A speed makes at most this many calls for each square root of the sampler's own.
 MOST_CALLS_PER_ROOT = {"gentle": 3.0, "balanced": 2.2, "fast": 1.3}
+# It makes more only if the image would otherwise be further off than this.
+CEILINGS = {"gentle": 0.1, "balanced": 0.2, "fast": 0.3}
 SPEEDS = (*MOST_CALLS_PER_ROOT, OFF, LEARN)
 # The second real call is the first that can be held against a forecast.
 FEWEST_CALLS = 2
@@ -38,6 +40,11 @@ class SpeedUpOptions:
         """The user's own limit on the error, if one acts."""
         return float(self.max_error) if self.max_error and not self.calls else None
 
+    @property
+    def ceiling(self) -> float | None:
+        """The error that the run makes more calls to stay under. An exact number has none."""
+        return None if self.calls else self.limit or CEILINGS[self.speed]
+
     def __str__(self) -> str:
         return str(self.calls or self.limit or self.speed)
 
@@ -49,5 +56,8 @@ class SpeedUpOptions:
     def why_every_call(self, ordinary_calls: int) -> str:
         """Says why a run has no call to spare, in words that follow "because"."""
         if self.calls:
-            return f"calls is {self.calls}, and this run has only {ordinary_calls}"
-        return f"at the speed {self.speed} this run has no call to spare"
+            return f"calls is {self.calls}, and this run has only {ordinary_calls}. Lower it"
+        if self.limit:
+            return f"max_error {self.limit:g} leaves no call to spare. Raise it"
+        remedy = "It needs more steps" if self.speed == "fast" else "Try fast, or set calls"
+        return f"at the speed {self.speed} this run has no call to spare. {remedy}"

@@ -6,26 +6,47 @@ from dataclasses import dataclass
 
 from ..checks import Floats
 
+# The version of all that decides a plan. Reports and images name it.
+RULE = 2
 # An answer is a mix of these terms: the newest real predictions, newest first, and, if the sampler
 # adds noise, x now and x at the last real call.
 HISTORY = 5
 STATE_NOW, STATE_THEN = HISTORY, HISTORY + 1
 
+Calls = tuple[int, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outline:
+    """What a run decided, from which its weights can be fitted again.
+
+    The calls in `real` reach the network, and the first always does. From the call `smooth_from`
+    on, unless that is 0, the weights are for a smooth model.
+    """
+
+    real: Calls
+    smooth_from: int = 0
+    is_learnt: bool = False
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plan:
-    """Of a sampler's N calls, those in `real` reach the network. The first always does.
+    """The weights for a sampler's N calls.
 
     `answers` is (N, terms), and mixes each call's answer. `forecasts` is (N, terms) too, and mixes
-    the best guess of each call's prediction from the real calls before it. `error_per_miss` is
-    (N,): times the RMS miss of a real call's forecast, it estimates the RMS error in the result.
-    It is 0 at calls that tell nothing of that.
+    the best guess of each call's prediction from the real calls before it. At the calls in
+    `borders`, the weights expect the predictions to jump, as when one prompt gives way to another.
     """
 
-    real: tuple[int, ...]
+    outline: Outline
     answers: Floats
     forecasts: Floats
-    error_per_miss: Floats
+    borders: Calls = ()
+    rule: int = RULE
+
+    @property
+    def real(self) -> Calls:
+        return self.outline.real
 
     @property
     def calls(self) -> int:

@@ -1,79 +1,205 @@
-"""Makes the plan for a sampler: from the surrogate alone, or pooled with what was learnt."""
+"""Plans on a surrogate. Every function is pure and remembers its results, since renders repeat."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
 
+from ..checks import Floats
+from . import surrogate
 from .choosing import Search
-from .fitting import Simulator
 from .learnt import Learnt
 from .options import SpeedUpOptions
-from .plan import Plan
+from .plan import Calls, Outline, Plan
 from .reading import LinearSampler
-from .surrogate import surrogate_statistics
+from .simulating import Fit, Horizons, Simulator, near_horizons
+from .surrogate import Surrogate, surrogate_statistics
 
-# The version of all that decides a plan. Images record it, so a change to any plan needs a new
-# version, with the old one kept for them.
-RULE = 1
 _USUAL_STEPS, _USUAL_SHIFT = 20, 3.0
-# With more error than this on the surrogate, real models give another image, so a speed makes
-# more calls than it otherwise may. Only samplers that add much noise come so far.
-_ANOTHER_IMAGE = 0.15
 # The most that what was learnt counts, beside the surrogate.
-LEARNT_SHARE = 0.85
-# Pooling keeps a learnt plan's error on the surrogate within 1/√(1 − share) of an unlearnt one's.
-_MOST_ERROR_RATIO = 2 / (1 - LEARNT_SHARE) ** 0.5
+LEARNT_SHARE = 0.7
+# A plan from elsewhere may err this many times as much on the surrogate as our own.
+_MOST_ERROR_RATIO = 25
+_MOST_RUNGS = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """All that a plan depends on before the run starts.
+
+    `borders` are the calls at which a prompt, ControlNet or hook begins or ends. `poll` is called
+    often while planning, and may raise to cancel.
+    """
+
+    sampler: LinearSampler
+    octaves: int
+    flow: bool
+    # The constants for a sampler that adds no noise, and for one that does.
+    surrogates: tuple[Surrogate, Surrogate]
+    borders: Calls = ()
+    horizons: Horizons = near_horizons
+    poll: Callable[[], object] = field(default=lambda: None, compare=False)
+
+    @property
+    def smooth(self) -> Problem:
+        return replace(self, surrogates=(surrogate.SMOOTH, surrogate.NOISY_SMOOTH))
+
+    @property
+    def required(self) -> Calls:
+        """The last prediction of a run that ends in noise is an output too, so it is a real one."""
+        last = [self.sampler.calls - 1] if self.sampler.ends_in_noise else []
+        return tuple(sorted({0, *self.borders, *last}))
+
+
+@lru_cache(8)
+def simulator_of(problem: Problem, learnt: Learnt | None = None) -> Simulator:
+    """With something learnt, it simulates the surrogate and the recorded renders together."""
+    sampler, flow = problem.sampler, problem.flow
+    constants = problem.surrogates[sampler.adds_noise]
+    noise = constants.jacobian_noise
+    prior = surrogate_statistics(constants, sampler, problem.octaves, flow, problem.borders)
+    if learnt is None:
+        return Simulator(sampler, prior, flow, noise, problem.horizons, problem.poll)
+    unlearnt, recorded = simulator_of(problem), learnt.statistics(flow)
+    # Scaled so that a plan with every third call errs alike on both, each then counts by its share.
+    usual = tuple(sorted({*problem.required, *range(1, sampler.calls, 3)}))
+    both, answers = (
+        (Simulator(sampler, recorded, flow, noise), unlearnt),
+        unlearnt.fit(usual).answers,
+    )
+    errors = [float(each.errors([usual], answers)[0]) for each in both]
+    if not 0 < errors[0] < math.inf or not errors[1]:
+        return unlearnt
+    share = LEARNT_SHARE * learnt.confidence
+    pooled = recorded.scaled(share**0.5 / errors[0]) + prior.scaled((1 - share) ** 0.5 / errors[1])
+    return Simulator(sampler, pooled, flow, noise, problem.horizons, problem.poll)
 
 
 @lru_cache(64)
-def make_plan(
-    sampler: LinearSampler,
-    octaves: int,
-    flow: bool,
-    options: SpeedUpOptions,
-    learnt: Learnt | None = None,
-) -> Plan:
-    """What was learnt changes which calls are made and the weights, but not how many calls."""
-    prior = surrogate_statistics(sampler, octaves, flow)
-    simulator = Simulator(sampler, prior, flow)
-    if learnt is None:
-        search, most = Search(simulator), options.most_calls(sampler.calls)
-        if options.calls:
-            return simulator.plan(search.choose(most))
-        closeness = closeness_of(options.speed, sampler, octaves, flow)
-        return simulator.plan(search.choose(most, closeness, _ANOTHER_IMAGE))
-    unlearnt = make_plan(sampler, octaves, flow, options)
-    recorded, share = learnt.statistics(flow), LEARNT_SHARE * learnt.credence
-    # Scaled so that the unlearnt plan errs alike on both, each then counts by its share.
-    errors = [each.error_of(unlearnt) for each in (Simulator(sampler, recorded, flow), simulator)]
-    if not 0 < errors[0] < float("inf") or not errors[1]:
-        return unlearnt
-    pooled = recorded.scaled(share**0.5 / errors[0]) + prior.scaled((1 - share) ** 0.5 / errors[1])
-    search = Search(Simulator(sampler, pooled, flow))
-    found = search.polish(unlearnt.real), search.choose(len(unlearnt.real))
-    return search.simulator.plan(min(found, key=search.error))
+def first_calls(
+    problem: Problem, options: SpeedUpOptions, required: Calls = (), limit: float = math.inf
+) -> Calls:
+    """Returns the calls that a run sets out with. `limit` is as `Search.choose` takes it."""
+    search = Search(simulator_of(problem), tuple(sorted({*problem.required, *required})))
+    most = options.most_calls(problem.sampler.calls)
+    if options.calls:
+        return search.choose(most)
+    return search.choose(most, _closeness(options.speed, problem), limit)
 
 
-def closeness_of(speed: str, sampler: LinearSampler, octaves: int, flow: bool) -> float:
+@lru_cache(256)
+def best_rest(problem: Problem, made: Calls, first_free: int, count: int) -> Calls:
+    """Returns the best `count` calls in all, of which those before `first_free` are `made`."""
+    return _search(problem, made, first_free).choose(count)
+
+
+@lru_cache(4096)
+def improved(problem: Problem, real: Calls, first_free: int) -> Calls:
+    """Moves one of the calls that are still to come, if that helps."""
+    made = tuple(call for call in real if call < first_free)
+    return _search(problem, made, first_free).improve(real)
+
+
+def _search(problem: Problem, made: Calls, first_free: int) -> Search:
+    coming = [call for call in problem.required if call >= first_free]
+    return Search(simulator_of(problem), (*made, *coming), first_free)
+
+
+@lru_cache(4096)
+def ladder(problem: Problem, like: Calls, made: Calls, first_free: int) -> dict[Calls, float]:
+    """Returns ways to go on, from the fewest calls to all of them, and the distance of each.
+
+    In each, the calls to come are spread as those of `like` are.
+    """
+    calls = problem.sampler.calls
+    knots, room = np.array([*like, calls]), calls - first_free
+    start = np.interp(first_free - 1, knots, np.arange(len(knots)))
+    counts = np.geomspace(1, room + 1, _MOST_RUNGS).round() - 1 if room > _MOST_RUNGS else None
+    rungs = []
+    for count in range(room + 1) if counts is None else np.unique(counts).astype(int):
+        shares = np.linspace(start, len(like), count + 2)[1:-1]
+        places = np.interp(shares, np.arange(len(knots)), knots).round() - np.arange(count)
+        places = np.maximum.accumulate(places.clip(first_free, calls - count)) + np.arange(count)
+        coming = {*map(int, places), *(call for call in problem.required if call >= first_free)}
+        rungs.append((*made, *sorted(coming)))
+    return dict(zip(rungs, simulator_of(problem).distances(rungs).tolist(), strict=True))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Expectation:
+    """What the surrogate expects of a run with N calls.
+
+    `misses` is (N,), and holds the RMS by which each real call misses its forecast. `variances` is
+    (N + 1,): at each real call and at the end, what the gap before it adds to the square of the
+    final distance.
+    """
+
+    misses: Floats
+    variances: Floats
+
+
+@lru_cache(1024)
+def expectation(problem: Problem, real: Calls) -> Expectation:
+    simulator, calls = simulator_of(problem), problem.sampler.calls
+    ends = [*real[1:], calls]
+    closed = [(*real[:made], *range(end, calls)) for made, end in enumerate(ends, 1)]
+    variances = np.zeros(calls + 1)
+    variances[ends] = np.diff(np.maximum.accumulate(simulator.distances(closed) ** 2), prepend=0)
+    return Expectation(misses=_fit(problem, real).misses, variances=variances)
+
+
+@lru_cache(256)
+def plan_of(problem: Problem, outline: Outline, learnt: Learnt | None = None) -> Plan:
+    """Fits the weights. What was learnt changes only those of the answers."""
+    real, switch = outline.real, outline.smooth_from
+    fit = _fit(problem, real)
+    answers = simulator_of(problem, learnt).fit(real).answers if learnt else fit.answers
+    forecasts = fit.forecasts
+    if switch:
+        forecasts = np.vstack([forecasts[:switch], _fit(problem.smooth, real).forecasts[switch:]])
+        answers = simulator_of(problem.smooth, learnt).fit(real, answers[:switch]).answers
+    return Plan(outline=outline, answers=answers, forecasts=forecasts, borders=problem.borders)
+
+
+@lru_cache(256)
+def _fit(problem: Problem, real: Calls) -> Fit:
+    return simulator_of(problem).fit(real)
+
+
+def is_sound(plan: Plan, problem: Problem) -> bool:
+    """Says whether a plan from elsewhere fits this sampler, and gives an image on the surrogate."""
+    sampler = problem.sampler
+    if (plan.calls, plan.uses_states) != (sampler.calls, sampler.adds_noise):
+        return False
+    simulator = simulator_of(problem.smooth)
+    theirs, ours = simulator.errors([plan.real], plan.answers), simulator.errors([plan.real])
+    return bool(theirs[0] <= _MOST_ERROR_RATIO * ours[0] + 1e-4)
+
+
+def _closeness(speed: str, problem: Problem) -> float:
     """Returns the error on the surrogate that a speed allows.
 
     It is that of the commonest render, 20 Euler steps of a flow model, at this speed's most calls.
     A run with coarser steps may err as a whole render with such steps would, so that splitting a
     render between two samplers does not add calls.
     """
-    strides = np.diff(np.unique(sampler.lambdas(flow).round(3)))
+    sampler = problem.sampler
+    strides = np.diff(np.unique(sampler.lambdas(problem.flow).round(3)))
     # Whatever its shift, a whole run of n steps has no stride in λ much under 4/n.
     whole = max(round(4 / strides.min(initial=np.inf)), sampler.calls)
-    return max(_error_of_euler(speed, n, octaves) for n in (min(whole, _USUAL_STEPS), _USUAL_STEPS))
-
-
-@lru_cache
-def _error_of_euler(speed: str, steps: int, octaves: int) -> float:
-    euler = flow_euler(steps, _USUAL_SHIFT)
-    search = Search(Simulator(euler, surrogate_statistics(euler, octaves, True), True))
-    return search.error(search.choose(SpeedUpOptions(speed=speed).most_calls(steps)))
+    errors = []
+    for steps in {min(whole, _USUAL_STEPS), _USUAL_STEPS}:
+        euler = flow_euler(steps, _USUAL_SHIFT)
+        usual = replace(problem, sampler=euler, flow=True, borders=())
+        real = first_calls(
+            usual, SpeedUpOptions(calls=SpeedUpOptions(speed=speed).most_calls(steps))
+        )
+        errors.append(float(simulator_of(usual).errors([real])[0]))
+    return max(errors)
 
 
 def flow_euler(steps: int, shift: float) -> LinearSampler:
@@ -86,12 +212,3 @@ def flow_euler(steps: int, shift: float) -> LinearSampler:
     return LinearSampler(
         sigmas=sigmas, start=sigmas, response=response, noise=np.zeros((steps + 1, 0))
     )
-
-
-def is_sound(plan: Plan, sampler: LinearSampler, octaves: int, flow: bool) -> bool:
-    """Says whether a plan from elsewhere fits this sampler, and gives an image on the surrogate."""
-    if (plan.calls, plan.uses_states) != (sampler.calls, sampler.adds_noise):
-        return False
-    simulator = Simulator(sampler, surrogate_statistics(sampler, octaves, flow), flow)
-    own = make_plan(sampler, octaves, flow, SpeedUpOptions(calls=len(plan.real)))
-    return simulator.error_of(plan) <= _MOST_ERROR_RATIO * simulator.error_of(own) + 1e-4

@@ -25,6 +25,8 @@ _VALUES = 4096
 _MOST_MISFIT = 0.02
 # A sampler adds noise if a fifth of its calls see fresh noise of this share of their sigma.
 _LEAST_NOISE = 0.02
+# Beyond this, the answers say nothing of what the sampler does with the negative prediction.
+_MOST_NEGATIVE_GAIN = 200
 
 
 class UnreadableError(Exception):
@@ -45,12 +47,18 @@ class LinearSampler:
     Aᵢ is the answer to call i, and the ξⱼ are independent unit noises. Row n is the state that
     call n sees, and row N is the result. `sigmas` and `start` are (N + 1,), `response` is
     (N + 1, N), and `noise` is (N + 1, noises), with no columns if the sampler adds none.
+
+    A sampler of the CFG++ family also reads the negative prompt's prediction Uᵢ. It then acts about
+    as if Aᵢ were Aᵢ + gᵢ·(Aᵢ − Uᵢ), with the (N,) `negative_gains` g. Its states, and those of a
+    sampler that ever adds noise, are not `is_predictable` from the answers.
     """
 
     sigmas: Floats
     start: Floats
     response: Floats
     noise: Floats
+    negative_gains: Floats | None = None
+    is_predictable: bool = True
 
     @property
     def calls(self) -> int:
@@ -88,6 +96,20 @@ def small_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return (1, shape[1], *[1] * (len(shape) - 4), side, side)
 
 
+def dry_negative(answer: Tensor) -> Tensor:
+    """Returns the negative prompt's prediction for a dry run's answer.
+
+    It lacks a copy of the answer's first values, so the next ones show the response to that.
+    """
+    flat, size = answer.flatten().clone(), _unit_values(answer.numel())
+    flat[size : 2 * size] -= flat[:size]
+    return flat.reshape(answer.shape)
+
+
+def _unit_values(values: int) -> int:
+    return min(MOST_CALLS, values // 2)
+
+
 def read_sampler(dry_run: DryRun, like: Tensor, first: float, last: float) -> LinearSampler:
     """Reads a sampler that goes from sigma `first` to `last`, on latents such as `like`.
 
@@ -98,7 +120,7 @@ def read_sampler(dry_run: DryRun, like: Tensor, first: float, last: float) -> Li
     values, random = min(like.numel(), _VALUES), np.random.RandomState(0)
     start = first * random.standard_normal(values)
     # Where the response is read, a large start would only add rounding errors.
-    start[: min(MOST_CALLS, values // 2)] = 0
+    start[: (units := _unit_values(values))] = 0
     sigmas, alone = _states(dry_run, like, start, np.zeros((MOST_CALLS, values)))
     calls = len(sigmas)
     if not calls or 2 * calls > values or not (min(sigmas) > 0 and alone[0].any()):
@@ -106,23 +128,31 @@ def read_sampler(dry_run: DryRun, like: Tensor, first: float, last: float) -> Li
     if sigmas[-1] > sigmas[0]:
         raise UnreadableError("the sigmas do not fall")
     answers = random.standard_normal((calls, values))
-    answers[:, :calls] = np.eye(calls)
+    answers[:, : 2 * units] = np.eye(calls, 2 * units)
     again, answered = _states(dry_run, like, start, answers)
     if again != sigmas:
         raise UnreadableError(_ADAPTS)
     response = np.tril((answered - alone)[:, :calls], -1)
-    misfit = _rms(answered - alone - response @ answers)
+    to_difference = (answered - alone)[:, units : units + calls]
+    misfit = _rms(np.delete(answered - alone - response @ answers, np.s_[units : 2 * units], 1))
     allowed = _MOST_MISFIT * (_rms(answered) + _rms(alone))
     if not (np.isfinite(allowed).all() and (misfit <= allowed).all()):
         raise UnreadableError("this sampler's steps are not sums of the model's predictions")
     levels = np.array([*sigmas, last])
     # x₀ is what the first call sees, since a sampler may go on from a state of its own.
     share = alone @ alone[0] / (alone[0] @ alone[0])
+    if abs(share[-1]) > 0.5 and last < 0.2 * first:
+        raise UnreadableError("this sampler does not take the model's answers for clean images")
+    remainder = alone - np.outer(share, alone[0])
+    gains = _negative_gains(response, to_difference)
+    is_noisy = (_rms(remainder)[:-1] >= _LEAST_NOISE * levels[:-1]).any()
     return LinearSampler(
         sigmas=levels,
         start=_rounded(share),
         response=_rounded(response),
-        noise=_rounded(_added_noise(alone - np.outer(share, alone[0]), levels)),
+        noise=_rounded(_added_noise(remainder, levels) if is_noisy else remainder[:, :0]),
+        negative_gains=gains,
+        is_predictable=gains is None and not is_noisy,
     )
 
 
@@ -159,15 +189,25 @@ def _states(
     return [float(each) for each in sigmas], torch.stack(states).cpu().double().numpy()
 
 
+def _negative_gains(response: Floats, to_difference: Floats) -> Floats | None:
+    """Takes the response to each answer, and to its difference from the negative prediction."""
+    if np.abs(to_difference).max() < 1e-3:
+        return None
+    # Two calls on, a sampler with two stages has ended its step.
+    calls = np.arange(response.shape[1])
+    later = (calls + 2).clip(max=len(calls))
+    usual, extra = response[later, calls], to_difference[later, calls]
+    if (np.abs(extra) > _MOST_NEGATIVE_GAIN * np.abs(usual) + 1e-3).any():
+        raise UnreadableError("this sampler's steps hang on the negative prompt's prediction")
+    return extra / np.where(usual, usual, np.inf)
+
+
 def _added_noise(remainder: Floats, sigmas: Floats) -> Floats:
     """Returns each state's share of independent unit noises, from what the start leaves over."""
-    none = np.zeros((len(sigmas), 0))
-    if (_rms(remainder)[:-1] < _LEAST_NOISE * sigmas[:-1]).all():
-        return none
     triangle = np.asarray(np.linalg.qr(remainder[1:].T, mode="r")) / math.sqrt(remainder.shape[1])
     fresh = np.abs(np.diag(triangle))
     if np.mean(fresh[:-1] > _LEAST_NOISE * sigmas[1:-1]) < 0.2:
-        return none
+        return remainder[:, :0]
     return np.pad(triangle.T, [(1, 0), (0, 0)])
 
 

@@ -1,7 +1,7 @@
 """A stand-in for any network, on which a sampler's run is worked out in closed form.
 
 Each coefficient of the image is Gaussian with a power P. The surrogate predicts the Gaussian
-denoiser's answer, plus two errors that wander in λ. docs/method.md has the equations.
+denoiser's answer, plus terms that wander in λ. docs/method.md has the equations.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numpy as np
 
 from ..checks import Floats
 from ..noise.noise_schedule import signal_level
+from .plan import Calls
 from .reading import LinearSampler
 from .statistics import Statistics
 
@@ -36,19 +37,50 @@ class Surrogate:
     tilt: float
     # Errors lie along the data, so the network responds as if P were this many times larger.
     response: float
+    # The size of what guidance adds, as a share of √P. It fades as the image settles.
+    guidance: float
+    # A part of each prediction that is new at every call, as a share of the posterior's width.
+    jitter: float
+    # Away from the ordinary run, a part of the network's response cannot be foreseen.
+    jacobian_noise: float
 
 
-SMALL = Surrogate(
-    level=4, spread=1.5, mean=1, rough=0.6, fault=0.03, length=1.7, tilt=0.5, response=8
+GUIDED = Surrogate(
+    level=1.5,
+    spread=2.2,
+    mean=0.9,
+    rough=0.47,
+    fault=0.013,
+    length=1.7,
+    tilt=0.3,
+    response=12,
+    guidance=0.7,
+    jitter=0.04,
+    jacobian_noise=2,
 )
-# Large models settle their image earlier. This one agrees with the steps that others keep on Flux.
-LARGE = replace(SMALL, level=16, spread=3.5, tilt=0.2)
-_LARGE_FROM_OCTAVES = 6
+SMOOTH = replace(
+    GUIDED, level=2.5, spread=1.4, tilt=0.45, guidance=0.15, jitter=0.02, jacobian_noise=0.9
+)
 # Added noise does not lie along the data, so a network passes far less of it on.
 NOISY = Surrogate(
-    level=1.2, spread=1.7, mean=0.3, rough=0.2, fault=0.015, length=2, tilt=0.4, response=1
+    level=1.2,
+    spread=1.7,
+    mean=0.3,
+    rough=0.2,
+    fault=0.015,
+    length=2,
+    tilt=0.4,
+    response=1,
+    guidance=2,
+    jitter=0,
+    jacobian_noise=1,
 )
+NOISY_SMOOTH = replace(NOISY, guidance=0.15, jacobian_noise=0.7)
+# Where a prompt, ControlNet or hook begins or ends, the mean image jumps by this share of √P.
+BORDER_JUMP = 1.5
 
+# Above this noise level, guidance no longer changes.
+_LOWEST_GUIDED_LAMBDA = -6.0
 # No network that predicts ε works from a higher sigma. One that predicts v errs far less there.
 _HIGHEST_SIGMA_FOR_EPS = 200.0
 _POWERS, _BANDS = 20, 5
@@ -60,12 +92,12 @@ def octaves_of(shape: tuple[int, ...]) -> int:
     return min(max(round(math.log2(area) / 2), 3), 8)
 
 
-def surrogate_statistics(sampler: LinearSampler, octaves: int, flow: bool) -> Statistics:
+def surrogate_statistics(
+    surrogate: Surrogate, sampler: LinearSampler, octaves: int, flow: bool, borders: Calls = ()
+) -> Statistics:
     """Runs the sampler on the surrogate, and returns what a recording of that run would hold."""
-    by_size = LARGE if octaves >= _LARGE_FROM_OCTAVES else SMALL
-    surrogate = NOISY if sampler.adds_noise else by_size
     power, shares, emphasis = _spectrum(surrogate, octaves)
-    vectors = _trajectory(surrogate, sampler, power, flow)
+    vectors = _trajectory(surrogate, sampler, power, flow, borders)
     grams = shares[:, None, None] * (vectors @ vectors.swapaxes(1, 2))
 
     def by_band(values: Floats) -> Floats:
@@ -94,28 +126,37 @@ def _spectrum(surrogate: Surrogate, octaves: int) -> tuple[Floats, Floats, Float
     return np.exp(grid), joint.sum(axis=0), np.exp(-surrogate.tilt * grid)
 
 
-def _trajectory(surrogate: Surrogate, sampler: LinearSampler, power: Floats, flow: bool) -> Floats:
+def _trajectory(
+    surrogate: Surrogate, sampler: LinearSampler, power: Floats, flow: bool, borders: Calls
+) -> Floats:
     """Returns (powers, vectors, causes): each vector's share of independent unit causes.
 
-    The causes are the start, the mean, two wandering errors, and the sampler's added noise.
+    The causes are the start, the mean, the terms that wander or jump, and the sampler's own noise.
     """
-    calls, sigmas = sampler.calls, sampler.sigmas[:-1]
+    calls, sigmas, lambdas = sampler.calls, sampler.sigmas[:-1], sampler.lambdas(flow)[:-1]
     alphas, power = signal_level(sigmas, flow), power[:, None]
     variance = alphas**2 * power + sigmas**2
     gain, kept = alphas * power / variance, alphas**2 * power / variance
-    mean, wander = surrogate.mean * np.sqrt(power), _wander(sampler.lambdas(flow)[:-1], surrogate)
+    unsettled, width = (1 - kept) * np.sqrt(power), np.sqrt(power * kept * (1 - kept))
     predicts_v = sigmas.max() > _HIGHEST_SIGMA_FOR_EPS
-    fault = surrogate.fault * (sigmas / np.hypot(1, sigmas) if predicts_v else sigmas)
-
-    states = np.zeros((len(power), calls, 2 + 2 * calls + sampler.noise.shape[1]))
-    predictions = np.zeros_like(states)
+    fault = np.ones_like(power) * (sigmas / np.hypot(1, sigmas) if predicts_v else sigmas)
+    wander = _wander(lambdas, surrogate)
+    # Each term has a size for each power and call, and a share of its own causes at each call.
+    terms = (
+        (0 * width, np.ones((calls, 1))),
+        (surrogate.mean * unsettled, np.ones((calls, 1))),
+        (surrogate.rough * width, wander),
+        (surrogate.fault * fault, wander),
+        (surrogate.guidance * unsettled, _wander(lambdas.clip(_LOWEST_GUIDED_LAMBDA), surrogate)),
+        (surrogate.jitter * width, np.eye(calls)),
+        (BORDER_JUMP * unsettled, np.arange(calls)[:, None] >= np.array(borders)),
+        (0 * width, sampler.noise[:-1]),
+    )
+    predictions = np.concatenate([size[..., None] * causes for size, causes in terms], axis=2)
+    states = np.zeros_like(predictions)
     states[..., 0] = sampler.start[:-1] * np.sqrt(variance[:, :1])
-    states[..., 1] = sampler.start[:-1] * alphas[0] * mean
-    states[..., 2 + 2 * calls :] = sampler.noise[:-1]
-    predictions[..., 1] = (1 - kept) * mean
-    rough = surrogate.rough * np.sqrt(power * kept * (1 - kept))
-    predictions[..., 2 : 2 + calls] = rough[..., None] * wander
-    predictions[..., 2 + calls : 2 + 2 * calls] = fault[:, None] * wander
+    states[..., 1] = sampler.start[:-1] * alphas[0] * surrogate.mean * np.sqrt(power)
+    states[..., states.shape[2] - sampler.noise.shape[1] :] = sampler.noise[:-1]
     for call in range(calls):
         states[:, call] += sampler.response[call, :call] @ predictions[:, :call]
         predictions[:, call] += gain[:, call, None] * states[:, call]

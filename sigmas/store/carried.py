@@ -8,14 +8,14 @@ from __future__ import annotations
 import base64
 import json
 import math
+import re
 import zlib
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..speeding.plan import Plan
-from ..speeding.planning import RULE
+from ..speeding.plan import RULE, Outline, Plan
 from ..text.pasted_record import TEXT_PREFIX
 from .key import SPEED_UP, Key
 from .records import FORMAT_VERSION, Record, canonical_json
@@ -27,7 +27,11 @@ MOST_CHARACTERS = 1 << 15
 _MOST_BYTES = 1 << 16
 _ORDINARY, _RULE = "ordinary", "rule"
 # Images have carried plans since format 3.
-_PREFIXES = "3.", "4."
+_PREFIXES = "3.", "4.", "5."
+# An outline: the run's checksum, the real calls as bits, `smooth_from`, if learnt, and the turn.
+_OUTLINE = re.compile(
+    r"5\.([0-9a-f]{6})\.([0-9a-f]{0,39}[13579bdf])\.(\d{1,3})(L?)(?:\.(\d{1,6}))?"
+)
 # zlib's preset dictionary, which nearly halves a plan. Any change to it loses every saved one.
 _COMMON_WORDS = (
     b'"LoRA 1 strength":"patches:"controls""prompt ranges""embedded":"turn":true,"flow",'
@@ -44,10 +48,11 @@ _COMMON_WORDS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Carried:
-    """`learnt` is a calibration or Speed Up's plan as it ran, or None if nothing learnt was used.
+    """`learnt` is a calibration, Speed Up's plan as it ran or its outline, or None.
 
-    `key` is the run's own, and `speed` what Speed Up was asked for. A render that Speed Up planned
-    on the surrogate needs no key, and records only the version of its rule.
+    `speed` is what Speed Up was asked for. A calibration has the run's own `key`, and with None it
+    says that nothing learnt was used. Speed Up's plan needs no key, and has the `checksum` of its
+    place, speed and setting. With neither a key nor a plan, the image was made by rule 1.
     """
 
     key: Key | None
@@ -56,15 +61,14 @@ class Carried:
     seeds: tuple[int, ...]
     speed: str = ""
     turn: int = 0
+    checksum: str = ""
 
 
 def carried_record(carried: Carried) -> Record:
     """Returns what the image's plan holds, without the label that says where it was used."""
-    if carried.key is None:
-        return Record(_RULE, {}, {}, {"rule": RULE}, version=4)
+    if isinstance(carried.learnt, Plan) or carried.key is None:
+        return plan_record(carried.learnt)
     key = carried.key.as_json()
-    if isinstance(carried.learnt, Plan):
-        return plan_record(carried.learnt, key)
     if carried.learnt is None:
         return Record(_ORDINARY, key, {})
     return to_record(replace(carried.learnt, key=key, about={}))
@@ -74,7 +78,29 @@ def carried_to_text(carried: Carried) -> str:
     record = carried_record(carried)
     label: dict[str, Any] = {"place": carried.place, "seeds": carried.seeds, "pace": carried.speed}
     label |= {"turn": carried.turn} if carried.turn else {}
+    label |= {"checksum": carried.checksum} if carried.checksum else {}
     return record_to_text(replace(record, details={**record.details, "carried": label}))
+
+
+def outline_of(text: str) -> str:
+    """Shortens the text of a plan to a word that gives the same calls, for people to read past.
+
+    Today's rule fits the weights to it again. Any other text is returned as it is.
+    """
+    carried = carried_from_text(text)
+    if not (isinstance(plan := carried.learnt, Plan) and plan.rule == RULE):
+        return text
+    learnt, turn = "L" if plan.outline.is_learnt else "", f".{carried.turn}" if carried.turn else ""
+    bits = sum(1 << call for call in plan.real)
+    return f"5.{carried.checksum}.{bits:x}.{plan.outline.smooth_from}{learnt}{turn}"
+
+
+def _from_outline(checksum: str, bits: str, smooth_from: str, learnt: str, turn: str) -> Carried:
+    real = tuple(call for call in range(4 * len(bits)) if int(bits, 16) >> call & 1)
+    outline = Outline(real=real, smooth_from=int(smooth_from), is_learnt=bool(learnt))
+    return Carried(
+        key=None, learnt=outline, place="", seeds=(), turn=int(turn or 0), checksum=checksum
+    )
 
 
 def carried_from_text(text: object) -> Carried:
@@ -89,16 +115,19 @@ def carried_from_text(text: object) -> Carried:
         version = text.partition(".")[0]
         is_newer = version.isdecimal() and len(version) < 4 and int(version) > FORMAT_VERSION
         raise ValueError("it needs a newer Optimized Sigmas" if is_newer else "it is damaged")
+    if outline := _OUTLINE.fullmatch(text):
+        return _from_outline(*outline.groups(""))
     record = record_from_text(text)
     try:
         label = record.details["carried"]
         return Carried(
-            key=None if record.kind == _RULE else Key.parse(record.key),
+            key=None if record.kind in (_RULE, PLAN) and not record.key else Key.parse(record.key),
             learnt=_learnt_in(record),
             place=str(label["place"]),
             seeds=tuple(map(int, label["seeds"])),
             speed=str(label["pace"]),
             turn=int(label.get("turn", 0)),
+            checksum=str(label.get("checksum", "")),
         )
     except (KeyError, TypeError, OverflowError) as error:
         raise ValueError("a part of it is missing") from error

@@ -17,7 +17,7 @@ import numpy as np
 import safetensors.numpy
 
 FORMAT = "optimized-sigmas"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MAX_BYTES = 1 << 20
 PARTIAL_NAME = re.compile(r"\.[0-9a-f]{32}\.partial")
 

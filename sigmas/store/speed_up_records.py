@@ -1,16 +1,18 @@
-"""What Speed Up has learnt, and a plan that an image carries, as records of format 4."""
+"""What Speed Up has learnt, and a plan that an image carries, as records."""
 
 from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
 from ..checks import check_integer, check_number
 from ..speeding.learnt import Learnt
-from ..speeding.plan import HISTORY, Plan
-from ..speeding.planning import RULE
+from ..speeding.plan import HISTORY, RULE, Calls, Outline, Plan
 from ..speeding.reading import MOST_CALLS
 from .calibration_records import MAX_WEIGHT
-from .key import SPEED_UP, StoredKey
+from .key import SPEED_UP
 from .records import NewerFormatError, Record
 
 PLAN = "plan"
@@ -21,7 +23,8 @@ def learnt_record(learnt: Learnt) -> Record:
     bands = np.array([learnt.band_names, learnt.band_shares], dtype=np.float32)
     details = {name: getattr(learnt, name) for name in ("calls", "seen", "renders", "about")}
     tensors = {"factors": learnt.factors, "bands": bands}
-    return Record(SPEED_UP, learnt.key, tensors, details | {"rule": RULE}, version=4)
+    # Every rule reads these alike, and an earlier release would refuse a later rule's number.
+    return Record(SPEED_UP, learnt.key, tensors, details | {"rule": 1}, version=4)
 
 
 def learnt_from(record: Record) -> Learnt:
@@ -54,26 +57,39 @@ def learnt_from(record: Record) -> Learnt:
     )
 
 
-def plan_record(plan: Plan, key: StoredKey) -> Record:
-    tensors = {name: getattr(plan, name) for name in ("answers", "forecasts", "error_per_miss")}
-    return Record(PLAN, key, tensors, {"real": plan.real, "rule": RULE}, version=4)
+def plan_record(plan: Plan) -> Record:
+    tensors = {"answers": plan.answers, "forecasts": plan.forecasts}
+    details = asdict(plan.outline) | {"borders": plan.borders, "rule": plan.rule}
+    return Record(PLAN, {}, tensors, details, version=5)
 
 
 def plan_from(record: Record) -> Plan:
-    """It raises KeyError or TypeError if a part is missing."""
-    check_rule(record.details["rule"])
-    names = "answers", "forecasts", "error_per_miss"
-    answers, forecasts, error_per_miss = arrays = [record.tensors[n].astype(float) for n in names]
-    calls = check_integer("its number of calls", error_per_miss.size, 1, MOST_CALLS)
-    shapes = {(calls, HISTORY), (calls, HISTORY + 2)}
-    if answers.shape not in shapes or forecasts.shape != answers.shape or error_per_miss.ndim != 1:
+    """It raises KeyError or TypeError if a part is missing. A plan of any rule can be followed."""
+    details = record.details
+    answers, forecasts = arrays = [
+        record.tensors[n].astype(float) for n in ("answers", "forecasts")
+    ]
+    if answers.shape[1:] not in {(HISTORY,), (HISTORY + 2,)} or forecasts.shape != answers.shape:
         raise ValueError("its arrays have the wrong shapes")
     if not all((np.abs(each) <= MAX_WEIGHT).all() for each in arrays):
         raise ValueError(f"it has a weight that is not a number within ±{MAX_WEIGHT:g}")
-    real = tuple(check_integer("a call", call, 0, calls - 1) for call in record.details["real"])
+    calls = check_integer("its number of calls", len(answers), 1, MOST_CALLS)
+
+    def checked(listed: Any) -> Calls:
+        return tuple(check_integer("a call", call, 0, calls - 1) for call in listed)
+
+    real = checked(details["real"])
     if real[:1] != (0,) or (np.diff(real) <= 0).any():
         raise ValueError(f"its real calls do not rise from the first of {calls}")
-    return Plan(real=real, answers=answers, forecasts=forecasts, error_per_miss=error_per_miss)
+    (smooth_from,) = checked([details.get("smooth_from", 0)])
+    is_learnt = bool(details.get("is_learnt"))
+    return Plan(
+        outline=Outline(real=real, smooth_from=smooth_from, is_learnt=is_learnt),
+        answers=answers,
+        forecasts=forecasts,
+        borders=checked(details.get("borders", ())),
+        rule=check_integer("its rule", details["rule"], 1, 10**6),
+    )
 
 
 def check_rule(rule: object) -> None:

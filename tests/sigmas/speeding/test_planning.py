@@ -8,9 +8,10 @@ import torch
 
 from optimized_sigmas.sigmas import Outcome
 from optimized_sigmas.sigmas.speeding.options import SpeedUpOptions
-from optimized_sigmas.sigmas.speeding.planning import RULE, flow_euler, make_plan
+from optimized_sigmas.sigmas.speeding.plan import RULE
+from optimized_sigmas.sigmas.speeding.planning import Problem, first_calls, flow_euler
 from optimized_sigmas.sigmas.speeding.reading import read_sampler
-from optimized_sigmas.sigmas.speeding.surrogate import octaves_of
+from optimized_sigmas.sigmas.speeding.surrogate import GUIDED, NOISY, octaves_of
 
 
 def shifted(steps, shift):
@@ -30,7 +31,8 @@ def read_euler(sigmas, noise=0.0):
 
 
 def real_calls(sampler, octaves=5, **options):
-    return make_plan(sampler, octaves, True, SpeedUpOptions(**options)).real
+    problem = Problem(sampler=sampler, octaves=octaves, flow=True, surrogates=(GUIDED, NOISY))
+    return first_calls(problem, SpeedUpOptions(**options))
 
 
 def test_the_dry_runs_find_the_closed_form_of_eulers_method():

@@ -1,4 +1,4 @@
-"""A cache folder and plans of format 4 keep giving their images, and rule 1 keeps its plans."""
+"""A cache folder of format 4 goes on serving, and images of rule 1 keep their picture."""
 
 import json
 import shutil
@@ -9,6 +9,8 @@ import torch
 from safetensors.torch import load_file
 
 from optimized_sigmas.sigmas import speed_up
+from optimized_sigmas.sigmas.legacy.rule_1 import rule_1_plan
+from optimized_sigmas.sigmas.speeding.job import Job
 from support.hosts import Host
 from support.kdiffusion import sampling
 from support.mixture import Mixture
@@ -47,13 +49,18 @@ def plan(name):
 
 
 @pytest.mark.parametrize("name", RULE_1)
-def test_rule_1_gives_the_images_that_it_gave(name):
+def test_rule_1_gives_the_images_that_it_gave(name, monkeypatch):
+    def follow(job, options, learnt, usual=Job.follow):
+        return usual(job, options, plan=rule_1_plan(job.setup.problem, options))
+
+    monkeypatch.setattr(Job, "follow", follow)
     assert_same_image(by_rule(name), name)
 
 
-def test_the_folder_gives_its_image_and_an_image_by_the_rule_overrules_it(cache_folder):
+def test_the_folder_goes_on_serving_and_an_image_by_the_rule_overrules_it(cache_folder):
     shutil.copytree(FIXTURES / "cache", cache_folder)
-    assert_same_image(host(cache_folder).sped_up(3), "learnt")
+    (served := host(cache_folder)).sped_up(3)
+    assert "Uses what was learnt." in served.told[-1]
     assert_same_image(host(cache_folder, brought=(plan("rule"),)).sped_up(3), "rule")
 
 
