@@ -172,7 +172,9 @@ def test_the_command_writes_a_page_that_stands_alone_and_resumes(server, tmp_pat
         error["long run, 20 steps"] == 0 < error["your settings"] < error["euler / simple, 3 steps"]
     )
     distances = {row[0][2:]: row[5] for row in rows}
-    assert passes["Speed Up, fast"] < passes["Speed Up, balanced"] < 20
+    # A speed makes the calls that its error needs, so two neighbours may tie in a short run.
+    fast, balanced, gentle = (passes[f"Speed Up, {s}"] for s in ("fast", "balanced", "gentle"))
+    assert fast <= balanced <= gentle and fast < gentle and balanced < 20
     assert distances.pop("your settings") == "same"
     off = {name: float(re.sub(r"[^\d.]", "", each) or 0) for name, each in distances.items()}
     assert 2 * off["Speed Up, balanced"] < off["euler / simple, 3 steps"]
