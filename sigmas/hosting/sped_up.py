@@ -90,7 +90,10 @@ def _speed_up(options: SpeedUpOptions, run: Run, job: Job) -> Result:
         known = stored(in_store(run, misfit)) if plan.is_learnt else None
         plan = plan_of(problem, plan, known if isinstance(known, Learnt) else None)
     elif carried and (carried.key, plan) == (None, None):
-        plan = rule_1_plan(problem, options)
+        # Its plan for a noisy sampler rests on the noise that this device drew in the dry runs.
+        as_then = replace(job, on_device=True)
+        job = job if as_then.obstacle() else as_then
+        plan = rule_1_plan(job.setup.problem, options)
     if isinstance(plan, Plan) or not (carried or isinstance(learnt, Format3SpeedUp)):
         result, outcome, as_it_ran = job.follow(options, learnt, plan)
         save_plan(run, as_it_ran, speed)

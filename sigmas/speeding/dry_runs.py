@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import NoReturn
 
 import torch
@@ -22,18 +22,22 @@ Errors = tuple[type[BaseException], ...]
 _OTHER_NOISE = "this sampler draws its noise from NumPy or `random`, and not from torch"
 
 
-def read_sampling(sampling: Sampling, sigmas: Floats, errors: Errors = ()) -> LinearSampler:
+def read_sampling(
+    sampling: Sampling, sigmas: Floats, errors: Errors = (), on_device: bool = False
+) -> LinearSampler:
     """Returns what the sampler does with the model's answers, or raises `UnreadableError`.
 
     `errors` are the host's own, which always pass through. The CPU is tried first, since its
-    reading, and so the plan, is the same on any machine.
+    reading, and so the plan, is the same on any machine. `on_device` reads with the noise of the
+    latent's own device instead, as the images of rule 1 need.
     """
     x, small = sampling.x, small_shape(tuple(sampling.x.shape))
-    devices = dict.fromkeys([torch.device("cpu"), x.device])
+    devices = dict.fromkeys([x.device if on_device else torch.device("cpu"), x.device])
     likes = [*(x.new_empty(small, device=device) for device in devices), x]
     with _unreadable_on_failure(errors):
         snapshot = sampling.snapshot()
-        dry_run, others = _isolated(sampling, snapshot), OtherGenerators(snapshot.reached())
+        others = OtherGenerators(snapshot.reached())
+    dry_run = _isolated(sampling, snapshot, on_device)
     for like in likes:
         try:
             with _unreadable_on_failure(errors):
@@ -52,7 +56,7 @@ def read_sampling(sampling: Sampling, sigmas: Floats, errors: Errors = ()) -> Li
     return found
 
 
-def _isolated(sampling: Sampling, snapshot: Snapshot) -> DryRun:
+def _isolated(sampling: Sampling, snapshot: Snapshot, on_device: bool) -> DryRun:
     def bypassed(prompts: Sequence[Hashable | None], network: Network) -> NoReturn:
         raise UnreadableError("this sampler calls the network by a way of its own")
 
@@ -61,7 +65,7 @@ def _isolated(sampling: Sampling, snapshot: Snapshot) -> DryRun:
         # Other packs' samplers read and set the global seed, which no twin could follow.
         with restoring(snapshot, generators := RandomState(sampling.x.device)):
             generators.seed(0)
-            with PrivateNoise(torch.default_generator):
+            with nullcontext() if on_device else PrivateNoise(torch.default_generator):
                 yield
 
     def dry_run(model: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> Tensor:

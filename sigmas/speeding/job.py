@@ -35,7 +35,7 @@ class Job:
     """`sigmas` are those that the sampler was given, and `windows` the ranges of sigma in which a
     prompt, ControlNet or hook acts. `errors` are the host's own, which always pass through.
 
-    `check` and `poll` are as in a `Setup`.
+    `check` and `poll` are as in a `Setup`, and `on_device` as in `read_sampling`.
     """
 
     sampling: Sampling
@@ -46,11 +46,12 @@ class Job:
     errors: tuple[type[BaseException], ...] = ()
     check: Callable[[], str | None] = lambda: None
     poll: Callable[[], object] = lambda: None
+    on_device: bool = False
 
     @cached_property
     def sampler(self) -> LinearSampler:
         """What the sampler does with the model's answers. It may raise `UnreadableError`."""
-        return read_sampling(self.sampling, self.sigmas, self.errors)
+        return read_sampling(self.sampling, self.sigmas, self.errors, self.on_device)
 
     @cached_property
     def setup(self) -> Setup:

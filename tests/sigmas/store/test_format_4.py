@@ -2,6 +2,8 @@
 
 import json
 import shutil
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -10,7 +12,9 @@ from safetensors.torch import load_file
 
 from optimized_sigmas.sigmas import speed_up
 from optimized_sigmas.sigmas.legacy.rule_1 import rule_1_plan
+from optimized_sigmas.sigmas.speeding import job
 from optimized_sigmas.sigmas.speeding.job import Job
+from optimized_sigmas.sigmas.speeding.reading import UnreadableError
 from support.hosts import Host
 from support.kdiffusion import sampling
 from support.mixture import Mixture
@@ -62,6 +66,29 @@ def test_the_folder_goes_on_serving_and_an_image_by_the_rule_overrules_it(cache_
     (served := host(cache_folder)).sped_up(3)
     assert "Uses what was learnt." in served.told[-1]
     assert_same_image(host(cache_folder, brought=(plan("rule"),)).sped_up(3), "rule")
+
+
+def test_an_image_of_rule_1_is_planned_with_the_noise_of_the_latents_device(
+    cache_folder, monkeypatch
+):
+    def read_elsewhere(sampling, *rest, usual=job.read_sampling):
+        def dry_sampler(model, x):
+            devices.append(x.device.type)
+            return sampling.dry_sampler(model, x)
+
+        devices = []
+        elsewhere = replace(sampling, x=sampling.x.to("meta"), dry_sampler=dry_sampler)
+        with suppress(UnreadableError):  # that device holds no values
+            usual(elsewhere, *rest)
+        first_devices.append(devices[0])
+        return usual(sampling, *rest)
+
+    first_devices = []
+    monkeypatch.setattr(job, "read_sampling", read_elsewhere)
+    host(cache_folder).sped_up(3)
+    assert first_devices == ["cpu"]
+    host(cache_folder, brought=(plan("rule"),)).sped_up(3)
+    assert first_devices[-1] == "meta"
 
 
 def test_a_learnt_plan_gives_its_image_with_an_empty_folder(cache_folder):
