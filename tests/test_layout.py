@@ -13,7 +13,7 @@ ROOMS = [
     *("checks", "noise", "solvers", "steps", "text", "learning", "calibrating", "speeding"),
     *("store", "legacy", "hosting"),
 ]
-HOSTS = "nodes", "sd_webui", "commands"
+HOSTS = "nodes", "sd_webui", "pipelines", "commands"
 BEHIND_THE_DOOR = {"learning", "calibrating", "speeding", "store.choosing", "store.nearness"}
 HOSTS_OWN = {"comfy", "comfy_extras", "folder_paths", "modules", "gradio", "k_diffusion"}
 DISK = re.compile(
@@ -66,6 +66,11 @@ def test_a_host_reaches_the_two_methods_only_through_hosting_and_imports_no_othe
             assert not {rest[0], ".".join(rest[:2])} & BEHIND_THE_DOOR, file
             assert rest[0] != "legacy" or "legacy" in file.parts, file
             assert rest[0] != "hosting" or len(rest) == 2 or rest[1] == "comparison", file
+
+
+def test_only_its_own_host_imports_diffusers():
+    files = [file for top in ("sigmas", *HOSTS) for file, n in imports(top) if n[0] == "diffusers"]
+    assert {file.parts[0] for file in files} == {"pipelines"}
 
 
 def test_the_door_offers_nothing_that_no_host_takes():

@@ -60,7 +60,7 @@ def run_outside(site, folder, *arguments):
 
 def test_the_wheel_holds_every_module_and_no_weights_or_tests(site):
     names = {path.relative_to(site).as_posix() for path in site.rglob("*")}
-    folders = ("commands", "nodes", "sd_webui", "sigmas")
+    folders = ("commands", "nodes", "pipelines", "sd_webui", "sigmas")
     paths = (path for folder in folders for path in (ROOT / folder).rglob("*.py"))
     assert {f"optimized_sigmas/{path.relative_to(ROOT).as_posix()}" for path in paths} <= names
     assert not [name for name in names if "safetensors" in name or "tests" in name]

@@ -12,7 +12,6 @@ from ..calibrating.trials import Trial
 from ..learning.probe import Latent
 from ..learning.snapshot import RandomState, Snapshot, restoring
 from ..speeding.answering import Answer
-from ..speeding.following import Setup, SpedUpRun
 from ..speeding.measuring import relative_distance
 from ..speeding.options import (
     DEFAULT_SPEED,
@@ -24,6 +23,7 @@ from ..speeding.options import (
 from ..speeding.outcome import DETAILS_DIFFER, Outcome, percent_off
 from ..speeding.reading import UnreadableError, dry_negative
 from ..speeding.sampling import Sampling, dry_options
+from ..speeding.stepped import SteppedRun
 from ..steps.windows import Window
 from ..store.carried import outline_of
 from ..store.setting import Identity
@@ -31,3 +31,4 @@ from .calibrated import calibrate_run, decide, fall_back, free_solver, look_up, 
 from .decision import Decision
 from .run import Host, ImagePlans, Run, RunOptions
 from .sped_up import sped_up
+from .step_caches import STEP_CACHE, CacheDetector

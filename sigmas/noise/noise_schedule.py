@@ -17,6 +17,8 @@ LAMBDA_LIMIT = 100.0
 # Above this sigma a table was rescaled to zero terminal SNR. SVD's 700 is the highest other top.
 TERMINAL_SIGMA = 1000.0
 TIMESTEPS = 1000
+# The hosts' finite stand-in for the top of such a table.
+_TOP_SIGMA = 4518.7637
 
 
 def to_lambda(sigma: ArrayLike, flow: bool) -> Floats:
@@ -70,6 +72,14 @@ class NoiseSchedule:
         return cls(values, bool(flow))
 
     @classmethod
+    def from_alphas_cumprod(cls, alphas_cumprod: Numbers) -> NoiseSchedule:
+        """Takes a diffusion model's table of ᾱ, which ends in 0 at zero terminal SNR."""
+        powers = check_sigmas("alphas_cumprod", alphas_cumprod)
+        with np.errstate(divide="ignore"):
+            sigmas = _from_signal_power(powers)
+        return cls.from_sigmas(np.where(powers > 0, sigmas, max(_TOP_SIGMA, sigmas[-2])))
+
+    @classmethod
     def named(cls, name: str, *, shift: float | None = None) -> NoiseSchedule:
         """One of `NAMES`. `shift` replaces a flow model's usual one."""
         check_choice("noise schedule", name, NAMES)
@@ -121,8 +131,14 @@ class NoiseSchedule:
 
     def nearest_timesteps(self, sigmas: ArrayLike) -> list[int]:
         """The table's levels nearest to these sigmas, counted from 0 at the lowest."""
-        levels = self.time_at(to_lambda(sigmas, self.flow)) * len(self.table) - 1
-        return levels.round().astype(int).tolist()
+        return self.levels_of(sigmas).round().astype(int).tolist()
+
+    def levels_of(self, sigmas: ArrayLike) -> Floats:
+        """Returns the places of these sigmas in the table, counted from 0 at the lowest."""
+        return self.time_at(to_lambda(sigmas, self.flow)) * len(self.table) - 1
+
+    def sigmas_at_levels(self, levels: Floats) -> Floats:
+        return self.sigma_at((levels + 1) / len(self.table))
 
     def sigmas_at_timesteps(self, timesteps: Floats, *, shift: bool = False) -> Floats:
         """Timesteps out of 1,000 as sigmas. A timestep 0 ends the run; falling ones get that end.
@@ -174,7 +190,7 @@ def _zero_terminal_snr() -> Floats:
     """Lin et al. (2024), with the hosts' finite stand-in for the last level."""
     alpha = (1 + _scaled_linear() ** 2) ** -0.5
     alpha = (alpha - alpha[-1]) * alpha[0] / (alpha[0] - alpha[-1])
-    return np.append(_from_signal_power(alpha[:-1] ** 2), 4518.7637)
+    return np.append(_from_signal_power(alpha[:-1] ** 2), _TOP_SIGMA)
 
 
 def _vp_linear() -> Floats:

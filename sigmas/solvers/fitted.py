@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..noise.noise_schedule import signal_level
 from .forecasts import Forecasts, with_forecasts
-from .loop import DEFAULT_ORDER, Callback, ExtraArgs, Model, run_steps, weighted_sum
+from .loop import DEFAULT_ORDER, Callback, ExtraArgs, Model, Stepper, run_steps, weighted_sum
 from .plans import DEFAULT_SOLVER, Plan, Step, plan_solver
 
 # From a step's number and its terms (x, then the newest predictions) to their weights.
@@ -97,12 +97,12 @@ class Solver:
             finished = n == len(exact) - 1 and self.last_sigma == 0
             return torch.where(mask == 0, terms[1], moved) if finished else moved
 
+        used = max((len(step.weights) for step in (*self.plan, *exact)), default=1) - 1
         return run_steps(
             with_forecasts(model, self.forecasts, mask),
             x,
             [step.sigma for step in self.plan],
-            advance,
-            max((len(step.weights) for step in (*self.plan, *exact)), default=1) - 1,
+            Stepper(advance, used),
             self.last_sigma == 0,
             extra_args,
             callback,

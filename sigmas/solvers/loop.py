@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from .plans import Plan, plan_solver
 Model = Callable[..., Tensor]
 Callback = Callable[[dict[str, Any]], object]
 ExtraArgs = dict[str, Any] | None
+Advance = Callable[[int, Sequence[Tensor]], Tensor | None]
 
 DEFAULT_ORDER = 2
 
@@ -27,13 +29,42 @@ def weighted_sum(weights: Sequence[float], terms: Sequence[Tensor]) -> Tensor:
     return total
 
 
+class Stepper:
+    """Makes the steps of one run, one at each call, for our loop or for a host's own.
+
+    `advance` gets a step's number, x and the newest predictions, and returns the next x, or None
+    to drop the step.
+    """
+
+    def __init__(self, advance: Advance, predictions_used: int) -> None:
+        self.advance, self.predictions_used = advance, predictions_used
+        self.steps_made = 0
+        self._predictions: list[Tensor] = []
+
+    @classmethod
+    def of(cls, plan: Plan) -> Stepper:
+        used = max((len(step.weights) for step in plan), default=1) - 1
+        return cls(partial(_advance, plan), used)
+
+    def __call__(self, x: Tensor, denoised: Tensor) -> Tensor:
+        moved = self.advance(self.steps_made, [x, denoised, *self._predictions])
+        self.steps_made += 1
+        if moved is None:
+            return x
+        self._predictions = [denoised, *self._predictions][: self.predictions_used - 1]
+        return moved.to(x.dtype)
+
+
+def _advance(plan: Plan, n: int, terms: Sequence[Tensor]) -> Tensor | None:
+    return weighted_sum(plan[n].weights, terms) if plan[n].weights else None
+
+
 @torch.no_grad()
 def run_steps(
     model: Model,
     x: Tensor,
     calls: Sequence[float],
-    advance: Callable[[int, Sequence[Tensor]], Tensor | None],
-    predictions_used: int,
+    stepper: Stepper,
     finishes: bool,
     extra_args: ExtraArgs = None,
     callback: Callback | None = None,
@@ -41,22 +72,18 @@ def run_steps(
 ) -> Tensor:
     """One model call for each step. Nothing is read back from the device, and no input changes.
 
-    `advance` gets a step's number, x and the newest predictions, and returns the next x, or None
-    to drop the step. If the run `finishes`, the last callback's `denoised` is the image, which
-    is where hosts take their denoised output from.
+    If the run `finishes`, the last callback's `denoised` is the image, which is where hosts take
+    their denoised output from.
     """
     sigmas = x.new_tensor(calls)
     batches = sigmas[:, None].repeat(1, len(x))
-    predictions: list[Tensor] = []
     for n in range(len(calls)) if disable else trange(len(calls), disable=disable):
         seen = {"x": x, "i": n, "sigma": sigmas[n], "sigma_hat": sigmas[n]}
         seen["denoised"] = denoised = model(x, batches[n], **(extra_args or {}))
         is_image = finishes and n == len(calls) - 1
         if callback is not None and not is_image:
             callback(seen)
-        moved = advance(n, [x, denoised, *predictions])
-        if moved is not None:
-            x, predictions = moved.to(x.dtype), [denoised, *predictions][: predictions_used - 1]
+        x = stepper(x, denoised)
         if callback is not None and is_image:
             callback(seen | {"denoised": x})
     return x
@@ -70,14 +97,10 @@ def run_plan(
     callback: Callback | None = None,
     disable: bool | None = None,
 ) -> Tensor:
-    def advance(n: int, terms: Sequence[Tensor]) -> Tensor | None:
-        return weighted_sum(plan[n].weights, terms) if plan[n].weights else None
-
-    used = max((len(step.weights) for step in plan), default=1) - 1
     # Only a step to sigma 0 keeps nothing of x.
     finishes = any(step.weights[:1] == (0,) for step in plan)
     calls = [step.sigma for step in plan]
-    return run_steps(model, x, calls, advance, used, finishes, extra_args, callback, disable)
+    return run_steps(model, x, calls, Stepper.of(plan), finishes, extra_args, callback, disable)
 
 
 def sample_unipc(
