@@ -50,7 +50,7 @@ class Setup:
             sampler=self.sampler,
             octaves=surrogate.octaves_of(largest),
             flow=self.flow,
-            surrogates=(surrogate.GUIDED, surrogate.NOISY),
+            surrogates=(surrogate.SMOOTH, surrogate.NOISY_SMOOTH),
             borders=tuple(n for n in range(1, len(phases)) if phases[n] != phases[n - 1]),
             poll=self.poll,
         )
@@ -131,14 +131,12 @@ class SpedUpRun(CallTracker):
         return self._answerer.answer(prompts, network)
 
     def _on_end(self, guided: Tensor) -> None:
-        call, is_first = self.calls, not self._observer.sizes
+        call = self.calls
         self._recognizer.note(guided)
         self.stop(self._observer.end_call(call, guided, self.real[-1:] == [call]))
         self._answerer.end_call(guided)
         if self.reason or not self._observer.sizes:
             return
-        if is_first and call:
-            self._planner.start_at(call)
         self._planner.react(call, self._observer)
         self._answerer.plan = self.plan
 

@@ -51,6 +51,8 @@ class Observer:
         mask = torch.ones(()) if self._full_mask is None else self._full_mask
         self._mask = sample(mask.expand(latent.shape))
         self._is_open = self._mask > self._mask.max() / 2
+        # The RMS of the mask, and of the first prediction where that is open.
+        self.openness, self.open_size = float(rms(self._mask).mean()), 0.0
         self.misses: dict[int, Floats] = {}
         self.sizes: dict[int, Floats] = {}
         self.latest_drift = self._earlier_drift = np.zeros(len(self._mask))
@@ -97,6 +99,7 @@ class Observer:
         if not noted:
             return None
         terms, size = _terms([answer for answer, _ in noted]), rms(values)
+        self.open_size = self.open_size or float(rms(values[self._is_open]))
         # CFG++ steps along the negative prediction, which acts as far stronger guidance does.
         if len(terms) > 1 and self.sampler.negative_gains is not None:
             values = values + self.sampler.negative_gains[call] * (values - terms[0] - terms[1])

@@ -20,12 +20,12 @@ Calls = tuple[int, ...]
 class Outline:
     """What a run decided, from which its weights can be fitted again.
 
-    The calls in `real` reach the network, and the first always does. From the call `smooth_from`
-    on, unless that is 0, the weights are for a smooth model.
+    The calls in `real` reach the network, and the first always does. From the call `guided_from`
+    on, unless that is 0, the weights are for a strongly guided model.
     """
 
     real: Calls
-    smooth_from: int = 0
+    guided_from: int = 0
     is_learnt: bool = False
 
 

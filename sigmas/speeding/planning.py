@@ -45,8 +45,8 @@ class Problem:
     poll: Callable[[], object] = field(default=lambda: None, compare=False)
 
     @property
-    def smooth(self) -> Problem:
-        return replace(self, surrogates=(surrogate.SMOOTH, surrogate.NOISY_SMOOTH))
+    def guided(self) -> Problem:
+        return replace(self, surrogates=(surrogate.GUIDED, surrogate.NOISY_GUIDED))
 
     @property
     def required(self) -> Calls:
@@ -99,9 +99,9 @@ def best_rest(problem: Problem, made: Calls, first_free: int, count: int) -> Cal
 
 @lru_cache(4096)
 def improved(problem: Problem, real: Calls, first_free: int) -> Calls:
-    """Moves one of the calls that are still to come, if that helps."""
-    made = tuple(call for call in real if call < first_free)
-    return _search(problem, made, first_free).improve(real)
+    """Makes two moves of the calls that are still to come, if they help."""
+    search = _search(problem, tuple(call for call in real if call < first_free), first_free)
+    return search.improve(search.improve(real))
 
 
 def _search(problem: Problem, made: Calls, first_free: int) -> Search:
@@ -149,20 +149,25 @@ def expectation(problem: Problem, real: Calls) -> Expectation:
     closed = [(*real[:made], *range(end, calls)) for made, end in enumerate(ends, 1)]
     variances = np.zeros(calls + 1)
     variances[ends] = np.diff(np.maximum.accumulate(simulator.distances(closed) ** 2), prepend=0)
-    return Expectation(misses=_fit(problem, real).misses, variances=variances)
+    return Expectation(misses=misses_of(problem, real), variances=variances)
 
 
 @lru_cache(256)
 def plan_of(problem: Problem, outline: Outline, learnt: Learnt | None = None) -> Plan:
     """Fits the weights. What was learnt changes only those of the answers."""
-    real, switch = outline.real, outline.smooth_from
+    real, switch = outline.real, outline.guided_from
     fit = _fit(problem, real)
     answers = simulator_of(problem, learnt).fit(real).answers if learnt else fit.answers
     forecasts = fit.forecasts
     if switch:
-        forecasts = np.vstack([forecasts[:switch], _fit(problem.smooth, real).forecasts[switch:]])
-        answers = simulator_of(problem.smooth, learnt).fit(real, answers[:switch]).answers
+        forecasts = np.vstack([forecasts[:switch], _fit(problem.guided, real).forecasts[switch:]])
+        answers = simulator_of(problem.guided, learnt).fit(real, answers[:switch]).answers
     return Plan(outline=outline, answers=answers, forecasts=forecasts, borders=problem.borders)
+
+
+def misses_of(problem: Problem, real: Calls) -> Floats:
+    """Returns the RMS by which each real call misses its forecast on the surrogate."""
+    return _fit(problem, real).misses
 
 
 @lru_cache(256)
@@ -175,7 +180,7 @@ def is_sound(plan: Plan, problem: Problem) -> bool:
     sampler = problem.sampler
     if (plan.calls, plan.uses_states) != (sampler.calls, sampler.adds_noise):
         return False
-    simulator = simulator_of(problem.smooth)
+    simulator = simulator_of(problem)
     theirs, ours = simulator.errors([plan.real], plan.answers), simulator.errors([plan.real])
     return bool(theirs[0] <= _MOST_ERROR_RATIO * ours[0] + 1e-4)
 

@@ -7,25 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from ..checks import Floats
+from . import planning
 from .estimating import Estimate
 from .learnt import Learnt
 from .observing import Observer
 from .options import SpeedUpOptions
 from .plan import Calls, Outline, Plan
-from .planning import (
-    Problem,
-    best_rest,
-    expectation,
-    first_calls,
-    improved,
-    ladder,
-    plan_of,
-    simulator_of,
-)
+from .planning import Problem
 
-# benchmarks/tuning/speed_up.py fits these. A run goes on as smooth if its first, second or third
-# miss brings their mean under this share of those on the guided surrogate.
-SMOOTH_BELOW = 0.0, 0.0, 0.6
+# benchmarks/tuning/speed_up.py fits these. A run is planned as guided once its first prediction,
+# or a later miss, is this many times that on the guided surrogate.
+GUIDED_SIZE, GUIDED_MISS = 0.85, 1.0
 # The first misses say little, so the gaps to come are taken as this many times as costly.
 WARINESS = 3.0, 2.0, 1.5
 # The run aims this many times closer than its ceiling.
@@ -37,7 +29,8 @@ SLACK = 1.1
 class Planner:
     """`plan` holds the answers given so far, and the best way to go on.
 
-    A plan that is `given` stays as it is, and only its error is estimated.
+    `problem` has the smooth surrogate. A plan that is `given` stays as it is, and only its error
+    is estimated. `fewest_calls` is what the options ask for, before any are added.
     """
 
     def __init__(
@@ -47,61 +40,62 @@ class Planner:
         learnt: Learnt | None = None,
         given: Plan | None = None,
     ) -> None:
-        self.options, self._learnt, self._is_fixed = options, learnt, given is not None
-        self._guided = self._problem = problem
-        if given is None:
-            # Under a limit, a blind first gap could spend all of it.
-            second = (1,) if options.limit and problem.sampler.calls > 1 else ()
-            start = SpeedUpOptions() if options.limit else replace(options, max_error=0.0)
-            outline = Outline(real=first_calls(problem, start, second), is_learnt=bool(learnt))
-            given = plan_of(problem, outline, learnt)
-        self.plan, self._first_calls = given, given.real
-        self.fewest_calls = 0 if options.limit else len(given.real)
+        self._options, self._learnt, self._is_fixed = options, learnt, given is not None
+        self._smooth = self._problem = problem
+        # The first prediction decides how the run sets out, so nothing is searched before it.
+        self.plan = given or planning.plan_of(problem, Outline(real=(0,), is_learnt=bool(learnt)))
+        self.fewest_calls = len(self.plan.real)
+        self._first_calls: Calls = ()
 
     def react(self, call: int, seen: Observer) -> None:
         """Takes in what `call` has shown."""
-        real, first_free = self.plan.real, call + 1
+        outline, real, first_free = self.plan.outline, self.plan.real, call + 1
         made = tuple(each for each in real if each < first_free)
-        has_switched = (
-            call in seen.misses and self._problem is self._guided and self._is_smooth(seen)
-        )
-        if has_switched:
-            self._problem = self._guided.smooth
+        is_switch = self._problem is self._smooth and self._looks_guided(call, seen)
+        if is_switch:
+            self._problem, outline = self._smooth.guided, replace(outline, guided_from=first_free)
         if self._is_fixed or first_free == self.plan.calls:
             return
-        outline = self.plan.outline
-        if has_switched:
-            real = best_rest(self._problem, made, first_free, len(real))
-            outline = replace(outline, smooth_from=first_free)
-        if self.options.ceiling and (estimate := self._estimate(call, seen, seen.size)):
+        if not self._first_calls:
+            real = self._set_out(call)
+        elif is_switch:
+            real = planning.best_rest(self._problem, made, first_free, len(real))
+        if self._options.ceiling and (estimate := self._estimate(call, seen, seen.size)):
             wariness = (*WARINESS, 1.0)[min(len(seen.misses) - 1, len(WARINESS))]
             estimate = replace(estimate, scale=wariness * estimate.scale)
-            real = self._within(self.options.ceiling, estimate, real, made, first_free)
-        self.plan = plan_of(self._guided, replace(outline, real=real), self._learnt)
-
-    def start_at(self, call: int) -> None:
-        """A guider has answered the calls before this one by itself."""
-        if not self._is_fixed:
-            self.fewest_calls += call if self.fewest_calls else 0
-            made, count = (*range(call + 1),), len(self.plan.real) + call
-            real = best_rest(self._problem, made, call + 1, count)
-            self.plan = plan_of(self._guided, replace(self.plan.outline, real=real), self._learnt)
+            real = self._within(self._options.ceiling, estimate, real, made, first_free)
+        self.plan = planning.plan_of(self._smooth, replace(outline, real=real), self._learnt)
 
     def error(self, seen: Observer, sizes: Floats) -> float | None:
         """Returns the worst image's distance from the ordinary one, as a share of its size."""
         estimate = self._estimate(self.plan.calls, seen, sizes)
         return None if estimate is None else float(estimate.spent.max())
 
-    def _estimate(self, call: int, seen: Observer, sizes: Floats) -> Estimate | None:
-        return Estimate.of(seen, expectation(self._problem, self.plan.real), call, sizes)
+    def _set_out(self, call: int) -> Calls:
+        """`call` is the first that reached the network. A guider answered any before it."""
+        problem, options, calls = self._problem, self._options, self.plan.calls
+        # Under a limit, a blind first gap could spend all of it.
+        second = (call + 1,) if options.limit else ()
+        start = SpeedUpOptions() if options.limit else replace(options, max_error=0.0)
+        real = self._first_calls = planning.first_calls(problem, start, second)
+        if call:
+            made = (*range(call + 1), *second)
+            real = planning.best_rest(problem, made, len(made), min(len(real) + call, calls))
+        self.fewest_calls = 0 if options.limit else len(real)
+        return real
 
-    def _is_smooth(self, seen: Observer) -> bool:
-        if len(seen.misses) > len(SMOOTH_BELOW):
-            return False
-        expected = expectation(self._guided, self.plan.real).misses
-        expected = expected / simulator_of(self._guided).sizes
-        shares = [miss / seen.sizes[call] / expected[call] for call, miss in seen.misses.items()]
-        return bool(np.exp(np.log(shares).mean()) < SMOOTH_BELOW[len(shares) - 1])
+    def _looks_guided(self, call: int, seen: Observer) -> bool:
+        guided = self._smooth.guided
+        if call in seen.misses:
+            expected = GUIDED_MISS * planning.misses_of(guided, self.plan.real)[call]
+            return bool(seen.misses[call].mean() > expected * seen.openness)
+        expected = GUIDED_SIZE * planning.simulator_of(guided).sizes[call]
+        return call == min(seen.sizes) and bool(seen.open_size > expected)
+
+    def _estimate(self, call: int, seen: Observer, sizes: Floats) -> Estimate | None:
+        if not seen.misses:
+            return None
+        return Estimate.of(seen, planning.expectation(self._problem, self.plan.real), call, sizes)
 
     def _within(
         self, ceiling: float, estimate: Estimate, real: Calls, made: Calls, first_free: int
@@ -114,17 +108,15 @@ class Planner:
             forecasts = calls - first_free - (len(rest) - len(made))
             return bool((estimate.projected(variance, forecasts) <= allowed).all())
 
-        is_good = is_within(real, expectation(problem, real).variances[first_free:].sum())
+        is_good = is_within(real, planning.expectation(problem, real).variances[first_free:].sum())
         # Between real calls, nothing has been seen that could allow fewer.
         if is_good and (len(real) <= self.fewest_calls or made[-1] < first_free - 1):
             return real
-        rungs = ladder(problem, self._first_calls, made, first_free)
-        everything = list(rungs)[-1]
+        rungs = planning.ladder(problem, self._first_calls, made, first_free)
+        everything, least = list(rungs.items())[-1]
         for rest, distance in rungs.items():
             if is_good and len(rest) >= len(real):
                 return real
-            if len(rest) >= self.fewest_calls and is_within(
-                rest, distance**2 - rungs[everything] ** 2
-            ):
-                return improved(problem, improved(problem, rest, first_free), first_free)
+            if len(rest) >= self.fewest_calls and is_within(rest, distance**2 - least**2):
+                return planning.improved(problem, rest, first_free)
         return everything

@@ -62,7 +62,7 @@ SMOOTH = replace(
     GUIDED, level=2.5, spread=1.4, tilt=0.45, guidance=0.15, jitter=0.02, jacobian_noise=0.9
 )
 # Added noise does not lie along the data, so a network passes far less of it on.
-NOISY = Surrogate(
+NOISY_GUIDED = Surrogate(
     level=1.2,
     spread=1.7,
     mean=0.3,
@@ -75,7 +75,7 @@ NOISY = Surrogate(
     jitter=0,
     jacobian_noise=1,
 )
-NOISY_SMOOTH = replace(NOISY, guidance=0.15, jacobian_noise=0.7)
+NOISY_SMOOTH = replace(NOISY_GUIDED, guidance=0.15, jacobian_noise=0.7)
 # Where a prompt, ControlNet or hook begins or ends, the mean image jumps by this share of √P.
 BORDER_JUMP = 1.5
 

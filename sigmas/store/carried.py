@@ -28,7 +28,7 @@ _MOST_BYTES = 1 << 16
 _ORDINARY, _RULE = "ordinary", "rule"
 # Images have carried plans since format 3.
 _PREFIXES = "3.", "4.", "5."
-# An outline: the run's checksum, the real calls as bits, `smooth_from`, if learnt, and the turn.
+# An outline: the run's checksum, the real calls as bits, `guided_from`, if learnt, and the turn.
 _OUTLINE = re.compile(
     r"5\.([0-9a-f]{6})\.([0-9a-f]{0,39}[13579bdf])\.(\d{1,3})(L?)(?:\.(\d{1,6}))?"
 )
@@ -92,12 +92,12 @@ def outline_of(text: str) -> str:
         return text
     learnt, turn = "L" if plan.outline.is_learnt else "", f".{carried.turn}" if carried.turn else ""
     bits = sum(1 << call for call in plan.real)
-    return f"5.{carried.checksum}.{bits:x}.{plan.outline.smooth_from}{learnt}{turn}"
+    return f"5.{carried.checksum}.{bits:x}.{plan.outline.guided_from}{learnt}{turn}"
 
 
-def _from_outline(checksum: str, bits: str, smooth_from: str, learnt: str, turn: str) -> Carried:
+def _from_outline(checksum: str, bits: str, guided_from: str, learnt: str, turn: str) -> Carried:
     real = tuple(call for call in range(4 * len(bits)) if int(bits, 16) >> call & 1)
-    outline = Outline(real=real, smooth_from=int(smooth_from), is_learnt=bool(learnt))
+    outline = Outline(real=real, guided_from=int(guided_from), is_learnt=bool(learnt))
     return Carried(
         key=None, learnt=outline, place="", seeds=(), turn=int(turn or 0), checksum=checksum
     )

@@ -81,10 +81,10 @@ def plan_from(record: Record) -> Plan:
     real = checked(details["real"])
     if real[:1] != (0,) or (np.diff(real) <= 0).any():
         raise ValueError(f"its real calls do not rise from the first of {calls}")
-    (smooth_from,) = checked([details.get("smooth_from", 0)])
+    (guided_from,) = checked([details.get("guided_from", 0)])
     is_learnt = bool(details.get("is_learnt"))
     return Plan(
-        outline=Outline(real=real, smooth_from=smooth_from, is_learnt=is_learnt),
+        outline=Outline(real=real, guided_from=guided_from, is_learnt=is_learnt),
         answers=answers,
         forecasts=forecasts,
         borders=checked(details.get("borders", ())),
