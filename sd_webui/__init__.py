@@ -20,11 +20,12 @@ def start() -> list[type]:
         )
         return []
 
-    from . import calibrations_tab, dropdowns, image_plans, infotext, script, settings
+    from . import calibrations_tab, dropdowns, full_plans, image_plans, infotext, script, settings
     from .speed_up import plot, section
 
     settings.register()
     dropdowns.register()
+    full_plans.register()
     script_callbacks.on_cfg_denoiser(infotext.describe_pass)
     script_callbacks.on_infotext_pasted(image_plans.mark_prompts)
     script_callbacks.on_ui_tabs(calibrations_tab.tabs)

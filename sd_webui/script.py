@@ -6,7 +6,7 @@ from typing import Any
 
 from modules import scripts
 
-from . import infotext
+from . import full_plans, infotext
 
 
 class JobHooks(scripts.Script):
@@ -25,3 +25,8 @@ class JobHooks(scripts.Script):
 
     def process_batch(self, p: Any, *args: object, **named: object) -> None:
         infotext.forget_last_batch(p)
+
+    def postprocess(self, p: Any, processed: Any, *args: object) -> None:
+        """The API, and a gallery of unsaved images, write an image's `info` as its chunks."""
+        for image in processed.images:
+            full_plans.add_chunk(getattr(image, "info", {}))

@@ -19,6 +19,15 @@ class _Report(dict[str, Any]):
         return None
 
 
+class _Line(str):
+    """The API returns the whole line. An infotext, which people read, calls it for the gist."""
+
+    gist: str
+
+    def __call__(self, /, **_: object) -> str:
+        return self.gist
+
+
 def passes_of(job: Any) -> list[dict[str, Any]]:
     """One report serves a whole request, as a script's copies of the job share their keys."""
     return job.extra_generation_params.get(_KEY, {}).get("passes", [])
@@ -29,8 +38,15 @@ def say(p: Any, outcome: Outcome | str) -> None:
     keys, place = host.users_job(p).extra_generation_params, host.place_of(p)
     host.note(p, f"Speed Up{WHERE[place]}: {outcome}")
     if place in _RESULT_KEYS:
-        keys[_RESULT_KEYS[place]] = str(outcome)
+        keys[_RESULT_KEYS[place]] = line = _Line(outcome)
+        line.gist = _gist(outcome)
     facts = outcome.as_data() if isinstance(outcome, Outcome) else {"text": outcome}
     report = keys.setdefault(_KEY, _Report(is_over_limit=False, passes=[]))
     report["passes"].append({"place": place, "seeds": list(p.seeds or ()), **facts})
     report["is_over_limit"] |= facts.get("is_over_limit", False)
+
+
+def _gist(outcome: Outcome | str) -> str:
+    if isinstance(outcome, str) or outcome.reason:
+        return str(outcome)
+    return f"{outcome.headline}, limit missed" if outcome.is_over_limit else outcome.headline

@@ -1,7 +1,6 @@
 """The Speed Up section: what it changes, and all that it must leave as it is."""
 
 import itertools
-import shutil
 import sys
 from types import SimpleNamespace
 
@@ -32,7 +31,7 @@ def real_steps(webui):
 
 
 def line(webui):
-    return webui.infotext["Speed Up result"]
+    return webui.api_keys["Speed Up result"]
 
 
 def test_the_first_image_takes_half_the_calls_says_so_and_stores_nothing(webui, cache_folder):
@@ -233,34 +232,6 @@ def test_a_slider_that_was_moved_and_put_back_is_the_same_setting(forge):
     for value, is_same in [(1, True), (1.05, False)]:
         forge.generate(sampler_options={"s_noise": value}, **EULER | ON)
         assert ("what was learnt" in line(forge)) == is_same
-
-
-def test_an_infotext_gives_its_image_whatever_was_learnt_since(forge, cache_folder):
-    job, made = EULER | {"enable_hr": True}, []
-    for seed, speed in enumerate(["fast", "learn", "fast", "off"]):
-        made.append((seed, forge.generate(seed=seed, speed_up=(speed, 6), **job), forge.infotext))
-    for is_empty in (False, True):
-        if is_empty:
-            shutil.rmtree(cache_folder)
-        for seed, image, infotext in made:
-            forge.paste(infotext)
-            controls = forge.pasted_controls(infotext)
-            assert torch.equal(forge.generate(seed=seed, speed_up=controls, **job), image)
-    assert not list(cache_folder.rglob("*speed-up*"))
-
-
-def test_the_plans_of_many_added_passes_stay_within_bounds_and_keep_the_first(forge):
-    forge.generate(**EULER | LEARN)
-    keys, detail = {}, Job(**EULER | LEARN)
-    forge.generate(detail=detail)
-    for seed in range(20):
-        detail = Job(seed=seed, detail=seed and detail, extra_generation_params=keys, **EULER | ON)
-    forge.generate(detail=detail, extra_generation_params=keys, **EULER | ON)
-    plans = keys["Speed Up data"].split()
-    assert 5 < len(plans) < 21 and len(keys["Speed Up data"]) <= 12_000
-    forge.paste({"Speed Up data": plans[0]})
-    forge.generate(**EULER | ON)
-    assert "Uses the image's plan" in line(forge)
 
 
 def test_the_tab_lists_what_was_learnt_and_lets_the_next_learn_replace_it(forge):

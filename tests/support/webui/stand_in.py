@@ -16,9 +16,11 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import torch
+from PIL import Image
 
 from support.kdiffusion import sampling
 from support.webui.stand_in_gradio import Gradio
+from support.webui.stand_in_images import PIEXIF, as_picture, read_info_from_image, save_image
 from support.webui.stand_in_models import SHAPE, Checkpoint
 from support.webui.stand_in_sampling import (
     APPLY_REFINER,
@@ -45,7 +47,7 @@ class Script:
     def before_process(self, p, *args, **named):
         """A hook that a script need not have."""
 
-    process = process_batch = process_before_every_sampling = before_process
+    process = process_batch = process_before_every_sampling = postprocess = before_process
 
 
 @dataclass
@@ -124,7 +126,11 @@ class Job:
     denoise: float = 0.5
     # The controls of the Speed Up section.
     speed_up: tuple = ("off", 0)
+    subseed_strength: float = 0.0
+    iteration: int = 0
+    batch_index: int = 0
     enable_hr: bool = False
+    hr_prompt: str = ""
     hr_sampler: str | None = None
     hr_scheduler: str | None = None
     is_hr_pass: bool = False
@@ -151,6 +157,12 @@ class Job:
         self.refiner_checkpoint_info = self.refiner and self.refiner.sd_checkpoint_info
         self.hr_cfg = self.cfg
         self.prompt, self.negative_prompt = str(self.prompts), str(self.negative)
+        self.all_prompts, self.all_seeds = [*map(str, self.prompts)], self.seeds
+        self.all_negative_prompts = [self.negative_prompt] * self.batch_size
+        self.all_hr_prompts = [self.hr_prompt or prompt for prompt in self.all_prompts]
+        if self.image is not None:
+            self.init_images = [*map(as_picture, self.image)]
+            self.image_mask = None if self.mask is None else as_picture(self.mask)
 
     def comment(self, text):
         self.comments[text] = 1
@@ -169,6 +181,7 @@ class WebUI:
         self.calls, self.steps_shown, self.interrupt_after = [], [], None
         opts = Options(
             data_labels={},
+            enable_pnginfo=True,
             sigma_min=0.0,
             sigma_max=0.0,
             s_min_uncond=0.0,
@@ -186,6 +199,7 @@ class WebUI:
         self.shared.cmd_opts = SimpleNamespace(freeze_settings=False)
         self.shared.sd_model = self.checkpoint()
         self.plot = module("xyz_grid", AxisOption=AxisOption, axis_options=[], draw_xyz_grid=draw)
+        self.images = module("images", read_info_from_image=read_info_from_image)
         passes_name, members = network_module(self)
         self.passes = module(passes_name, **members)
         self.sd_schedulers, self.sd_samplers = self._schedulers(), self._samplers()
@@ -193,7 +207,9 @@ class WebUI:
     def checkpoint(self, kind="eps", name="model", content=b"weights"):
         path = self.folder / f"{name}.safetensors"
         path.write_bytes(content)
-        return Checkpoint(path, kind, patcher=self.name != "a1111")
+        made = Checkpoint(path, kind, patcher=self.name != "a1111")
+        made.sd_model_hash = content.hex()
+        return made
 
     def _schedulers(self):
         karras = Scheduler("karras", "Karras", sampling.get_sigmas_karras, 7.0)
@@ -243,10 +259,12 @@ class WebUI:
             self.callbacks[f"callbacks_{name}"].append(SimpleNamespace(callback=callback))
 
         kinds = "before_ui", "cfg_denoiser", "infotext_pasted", "ui_tabs"
+        kinds += "before_image_saved", "image_saved"
         hooks = {f"on_{name}": functools.partial(add_callback, name) for name in kinds}
         plot = SimpleNamespace(path="scripts/xyz_grid.py", module=self.plot)
         parts = [
             self.shared,
+            self.images,
             self.sd_schedulers,
             self.sd_samplers,
             module(
@@ -264,6 +282,7 @@ class WebUI:
         found["modules"] = module("modules", __path__=[])
         vars(found["modules"]).update({part.__name__: part for part in parts})
         found["gradio"] = module("gradio", **self.gradio.members())
+        found["piexif"] = module("piexif", **PIEXIF)
         found["networks"] = module("networks", loaded_networks=[])
         if self.name != "a1111":
             found[self.passes.__name__] = self.passes
@@ -295,6 +314,16 @@ class WebUI:
         for key, info in self.opts.data_labels.items():
             if info.infotext in infotext:
                 setattr(self.opts, key, type(info.default)(str(infotext[info.infotext])))
+
+    def save(self, name, index=0):
+        save_image(self.callbacks, self.infotext_of(index), self.folder / name)
+
+    def open(self, name):
+        """PNG Info, and then Send to. Returns the infotext."""
+        with Image.open(self.folder / name) as image:
+            infotext = json.loads(self.images.read_info_from_image(image)[0])
+        self.paste(infotext)
+        return infotext
 
     @property
     def section(self):
@@ -328,8 +357,14 @@ class WebUI:
         self.hook("before_process", p)
         if self.name == "reforge" and p.sampler == "ER SDE":
             p.scheduler = "Normal"
-        self.p = p
-        return self.process_images_inner(p)
+        self.p, p.sd_model_hash = p, self.shared.sd_model.sd_model_hash
+        image = self.process_images_inner(p)
+        # The API sends these images' `info` as their chunks.
+        texts = (json.dumps(self.infotext_of(index)) for index in range(p.batch_size))
+        self.returned = [SimpleNamespace(info={"parameters": text}) for text in texts]
+        for script in self.scripts:
+            script.postprocess(p, SimpleNamespace(images=self.returned))
+        return image
 
     def process_images_inner(self, p):
         model = self.shared.sd_model
@@ -337,14 +372,18 @@ class WebUI:
         self.hook("process_batch", p)
         p.rng = Noise(p.seeds)
         torch.manual_seed(p.seed)
-        noise = model.mixture.start(p.batch_size, 1, p.seed)
+        noise = torch.cat([model.mixture.start(1, 1, seed) for seed in p.seeds])
         with torch.inference_mode() if self.name in ("forge", "neo") else torch.no_grad():
             image = self._run_pass(p, p.sampler, noise, p.image)
             if p.enable_hr:
                 p.is_hr_pass, p.hr_scheduler = True, p.hr_scheduler or p.scheduler
                 image = self._run_pass(p, p.hr_sampler or p.sampler, noise, image)
         self.shared.sd_model = model
-        return self.process_images_inner(replace(p.detail, image=image)) if p.detail else image
+        for index in range(p.batch_size if p.detail else 0):
+            p.batch_index, image = index, image.clone()
+            added = replace(p.detail, image=image[[index]], seed=p.detail.seed + p.seeds[index] - 1)
+            image[index] = self.process_images_inner(added)[0]
+        return image
 
     def hook(self, name, p):
         for script in self.scripts:
