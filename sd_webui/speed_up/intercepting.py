@@ -69,6 +69,8 @@ class _Requests:
     timesteps: Timesteps | None
     answer: Answer
     _counts: Counter[Hashable] = field(default_factory=Counter)
+    # Holds the prediction for the present call's first prompt.
+    _first: list[Tensor] = field(default_factory=list)
 
     def by_prompt(self, caller: object, usual: Any, *arguments: Any, **named: Any) -> Any:
         """Stands for the Forge family's function, which returns a latent for each prompt."""
@@ -94,15 +96,20 @@ class _Requests:
         def network() -> list[Tensor]:
             output = usual(x, sigma, *rest, **named)
             denoised = self.timesteps.denoised(x, sigma, output) if self.timesteps else output
-            rows, absent = dict(zip(places, denoised, strict=True)), torch.zeros_like(denoised[0])
-            latents = [
-                torch.stack([rows.get((term, image), absent) for image in range(len(batch))])
-                for term in last_images
-            ]
+            rows, latents = dict(zip(places, denoised, strict=True)), list[Tensor]()
+            zeros = denoised.new_zeros(len(batch), *denoised.shape[1:])
+            for term in last_images:
+                # An absent row repeats the call's first prompt, so that it adds no guidance.
+                absent = self._first[0] if first or latents else zeros
+                latents.append(torch.stack([rows.get((term, n), r) for n, r in enumerate(absent)]))
+                if not first:
+                    self._first[:] = latents[:1]
             real[:] = output, latents[0]
             return latents
 
         answers: Any = self.answer([self._name(*place) for place in last_images.items()], network)
+        if not (first or real):
+            self._first[:] = answers[:1]
         if real and answers[0] is real[1]:
             return real[0]
         by_term = dict(zip(last_images, answers, strict=True))

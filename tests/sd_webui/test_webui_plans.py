@@ -39,7 +39,7 @@ def learnt_image(webui, **job):
     return webui.generate(**ON | job)
 
 
-@pytest.mark.parametrize("controls", [("balanced", 0), ("balanced", 0, 0.05), ("fast", 12)])
+@pytest.mark.parametrize("controls", [("balanced", 0), ("balanced", 0, 0.15), ("fast", 12)])
 def test_our_part_of_an_infotext_is_short(forge, controls):
     forge.shared.sd_model.mixture.means *= 0.4
     learnt_image(forge, steps=30, speed_up=controls)

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from support.webui.stand_in import picture
+from support.webui.stand_in import Job, picture
 from support.webui.stand_in_models import ControlNet
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "webui"
@@ -155,8 +155,9 @@ def test_a_sped_up_image_of_format_3_comes_back(new_webui, cache_folder, name, s
 def test_a_sped_up_image_of_format_4_comes_back(new_webui, name):
     host, job = FORMAT_3_JOBS[name.removesuffix(", learnt")]
     webui, (infotext, image) = new_webui(host), recorded(name, "images_of_format_4.json")
-    webui.paste(infotext)
-    assert torch.allclose(webui.generate(**SPED_UP | job(webui)), image, atol=1e-4)
+    p = Job(**SPED_UP | job(webui))
+    webui.paste(infotext | {"Prompt": p.prompt})
+    assert torch.allclose(webui.process(p), image, atol=1e-4)
 
 
 def test_an_image_that_format_3_was_still_learning_from_comes_back_until_it_is_edited(neo):

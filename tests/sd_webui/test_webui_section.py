@@ -1,22 +1,13 @@
 """The controls of Speed Up, its plot, and what it reports to people and to programs."""
 
 import pytest
+import torch
 
 EULER = {"sampler": "Euler", "steps": 12}
 
 
 def calls_made(webui):
     return sum(call.passes > 0 for call in webui.calls)
-
-
-def with_step_cache(webui):
-    answers = []
-
-    def step_cache(predict):
-        answers.append(answers[-1] if len(answers) % 2 else predict())
-        return answers[-1]
-
-    webui.options["model_function_wrapper"] = step_cache
 
 
 def test_max_error_is_the_last_control_and_comes_back_from_the_infotext(forge):
@@ -36,13 +27,18 @@ def test_the_api_gets_each_pass_as_data_and_the_infotext_does_not(forge):
     assert report["is_over_limit"] is False and "Speed Up report" not in forge.infotext
 
 
-def test_a_limit_that_cannot_be_vouched_for_is_data_even_after_a_pass_that_kept_it(forge):
-    with_step_cache(forge)
-    forge.generate(speed_up=("balanced", 0, 0.2), **EULER)
-    keys = forge.p.extra_generation_params
-    assert "missed" in forge.notes and "missed" in forge.infotext["Speed Up result"]
-    del forge.options["model_function_wrapper"]
-    forge.generate(speed_up=("balanced", 0, 0.2), extra_generation_params=keys, **EULER)
+def test_a_missed_limit_is_data_even_after_a_pass_that_kept_it(forge):
+    job, keys = EULER | {"speed_up": ("balanced", 0, 0.2)}, {}
+    forge.generate(**job)
+    # The image's plan is followed as it is, though a patch now shakes each prediction.
+    forge.paste(forge.infotext)
+    hooks = [lambda found: found["denoised"] + 5 * torch.randn_like(found["denoised"])]
+    forge.options["sampler_post_cfg_function"] = hooks
+    forge.generate(extra_generation_params=keys, **job)
+    assert "max_error 0.2 was missed" in forge.notes
+    assert forge.infotext["Speed Up result"].endswith("% off, limit missed")
+    hooks.clear()
+    forge.generate(extra_generation_params=keys, **job)
     report = forge.api_keys["Speed Up report"]
     assert [each["is_over_limit"] for each in report["passes"]] == [True, False]
     assert report["is_over_limit"] is True

@@ -89,9 +89,10 @@ def test_each_kind_of_job_is_near_and_is_exact_while_it_learns(new_webui, host, 
 @pytest.mark.parametrize("job", [{}, {"prompts": [[0.25], [-1.0]], "joined": [[0.5]]}], ids=str)
 def test_a1111_gives_one_image_whether_or_not_it_batches_the_prompts(a1111, job):
     job = EULER | ON | job | {"sampler": "Euler a"}
-    together, steps = a1111.generate(**job), real_steps(a1111)
+    together, steps, said = a1111.generate(**job), real_steps(a1111), line(a1111)
     a1111.opts.batch_cond_uncond = False
     assert off_by(a1111.generate(**job), together) < 1e-4 and real_steps(a1111) == steps
+    assert line(a1111) == said
 
 
 def test_a_negative_prompt_that_is_left_out_on_some_steps_stays_left_out(webui):
