@@ -2,6 +2,7 @@
 import { api } from "../../scripts/api.js"
 import { app } from "../../scripts/app.js"
 import { pathTo, rootGraph } from "./graphs.js"
+import { hashOf, nodesBehind, settingsOf } from "./inputs.js"
 
 const FIELD = "optimized_sigmas",
   OPENED = `${FIELD}_opened`,
@@ -11,27 +12,41 @@ const LOOSE_PLANS = /optimized_sigmas[\0:](\{[ -~]*?\]\})/,
   LOOSE_GRAPH = /prompt[\0:]\{/
 // On another machine the same model may have another name, and a plan knows its own model.
 const MODEL_FILE = /\.(safetensors|sft|ckpt|gguf|pth?|bin)$/i
+const GIVES_A_CALIBRATION = /^OptimizedSigmas(Calibrate|LoadCalibration|CalibrationFromText)$/
 
 export const samplersWithPlans = () => Object.keys(rootGraph().extra?.[FIELD] ?? {})
 
-export function dropPlans(samplers = samplersWithPlans()) {
-  const { extra } = rootGraph()
-  asOneEdit(() => {
-    for (const sampler of samplers) delete extra[FIELD][sampler]
-    if (!samplersWithPlans().length) for (const field of [FIELD, OPENED]) delete extra[field]
-  })
+// A calibration serves other seeds and prompts too. Speed Up's plan serves its own image only.
+export const hasCalibration = (sampler) =>
+  nodesBehind(sampler).some(
+    (node) =>
+      GIVES_A_CALIBRATION.test(node.type) ||
+      node.widgets?.some((widget) => widget.value === "calibrated"),
+  )
+
+// Such a plan is neither saved nor sent, but Undo, or typing the old value, brings it back.
+export const hasLapsed = (sampler) =>
+  !pathTo(sampler).length || (isEdited(sampler) && !hasCalibration(sampler))
+
+function without(samplers, extra) {
+  const { [FIELD]: plans, [OPENED]: opened, ...others } = extra
+  const kept = Object.entries(plans ?? {}).filter(([sampler]) => !samplers.includes(sampler))
+  return kept.length ? { ...extra, [FIELD]: Object.fromEntries(kept) } : others
 }
+
+function forget(samplers) {
+  if (samplers.length) rootGraph().extra = without(samplers, rootGraph().extra)
+}
+
+export const dropPlans = (samplers = samplersWithPlans()) => asOneEdit(() => forget(samplers))
 
 const handled = new Set()
 
-// A sampler that has learnt was asked to, and its image's plan would hide what it learnt.
-export function dropReplacedPlans({ id, samplers }) {
-  for (const { node, text, has_learnt } of samplers) {
-    // Each counts once, so that Undo brings the plan back, and an image opened later keeps its own.
-    if (!has_learnt || handled.has(`${id} ${node}`)) continue
-    handled.add(`${id} ${node}`)
-    if (samplersWithPlans().includes(node) && !text.includes("passed over")) dropPlans([node])
-  }
+// Each job counts once, so that Undo brings a plan back, and an image opened later keeps its own.
+export function dropUnusedPlans({ id, unused_plans }) {
+  if (!unused_plans?.length || handled.has(id)) return
+  handled.add(id)
+  dropPlans(unused_plans)
 }
 
 function asOneEdit(edit) {
@@ -51,28 +66,8 @@ async function loosePlans(file) {
   }
 }
 
-const hashOf = (text) =>
-  [...text].reduce((hash, each) => (Math.imul(hash, 31) + each.codePointAt(0)) | 0, 0)
-
-const isLinked = (node, { name }) =>
-  node.inputs?.some((input, slot) => input.widget?.name === name && node.isInputConnected(slot))
-
-// Returns a hash of each value that leads to a sampler. A subgraph counts as a whole.
 function valuesBehind(sampler) {
-  const nodes = new Set(pathTo(sampler).slice(0, 1))
-  for (const node of nodes) {
-    const sources = [...node.graph.links.values()]
-      .filter((link) => String(link.target_id) === String(node.id))
-      .map((link) => node.graph.getNodeById(link.origin_id))
-    const inner = (node.subgraph?.nodes ?? []).filter(
-      (each) => !each.constructor.nodeData?.output_node,
-    )
-    for (const each of [...sources, ...inner]) if (each) nodes.add(each)
-  }
-  const values = [...nodes]
-    .flatMap((node) => (node.widgets ?? []).filter((widget) => !isLinked(node, widget)))
-    .filter((widget) => widget.options?.serialize !== false && typeof widget.value !== "object")
-    .map((widget) => `${widget.name} ${widget.value}`)
+  const values = nodesBehind(sampler).flatMap(settingsOf)
   return new Set(values.filter((value) => !MODEL_FILE.test(value)).map(hashOf))
 }
 
@@ -100,7 +95,13 @@ app.registerExtension({
   afterConfigureGraph: noteWhatWasOpened,
   setup() {
     const handleFile = app.handleFile,
-      queuePrompt = api.queuePrompt
+      queuePrompt = api.queuePrompt,
+      { serialize } = window.LGraph.prototype
+    window.LGraph.prototype.serialize = function (...given) {
+      const saved = serialize.apply(this, given)
+      const lapsed = this === rootGraph() ? samplersWithPlans().filter(hasLapsed) : []
+      return lapsed.length ? { ...saved, extra: without(lapsed, saved.extra) } : saved
+    }
     app.handleFile = async function (file, ...rest) {
       const plans = await loosePlans(file)
       const result = await handleFile.call(this, file, ...rest)
@@ -113,6 +114,7 @@ app.registerExtension({
       return result
     }
     api.queuePrompt = function (number, data, ...rest) {
+      forget(samplersWithPlans().filter(hasLapsed))
       const edited = samplersWithPlans().filter(isEdited)
       if (edited.length && data.workflow) {
         data = {

@@ -3,13 +3,19 @@
 // It is no widget: the editor's versions differ in which nodes can take one, and a widget would
 // resize the node, and so change the user's workflow.
 import { app } from "../../scripts/app.js"
-import { dropPlans, dropReplacedPlans } from "./image_plans.js"
+import { dropPlans, dropUnusedPlans } from "./image_plans.js"
 import { rowsByNode } from "./panel_rows.js"
 import { lastReport } from "./reports.js"
 
 const REFRESH_MILLISECONDS = 200
 // A line breaks in none of these: "10 of 20 calls", "about 2% off", or a date.
 const FIGURE = /(\d+ of \d+ calls|(?:about |under )?[\d.]+% off|\d{4}-\d\d-\d\d)/
+const WHAT_OFF_MEANS =
+  "How far the image is from the one that it stands in for: the RMS distance of their latents, " +
+  "as a share of that one's RMS. It is not the saving."
+// A panel that would cover another node is folded, but not below one line, or a handle.
+const LINE_HEIGHT = 27,
+  HANDLE_HEIGHT = 9
 
 const layer = element("div", "optimized-sigmas-layer")
 // By node: the panel's element, and what it was drawn from.
@@ -30,8 +36,14 @@ function button(className, label, action) {
   return made
 }
 
+function figure(text) {
+  const made = element("span", "figure", text)
+  if (text.endsWith("% off")) made.title = WHAT_OFF_MEANS
+  return made
+}
+
 const withWholeFigures = (text) =>
-  text.split(FIGURE).map((part, index) => (index % 2 ? element("span", "figure", part) : part))
+  text.split(FIGURE).map((part, index) => (index % 2 ? figure(part) : part))
 
 function drawStrip(steps) {
   const strip = element(
@@ -40,18 +52,23 @@ function drawStrip(steps) {
     ...steps.map((isReal) => element("i", isReal ? "real" : "")),
   )
   strip.classList.toggle("dense", steps.length > 80)
+  strip.title = "The blue steps called the model."
   return strip
 }
 
-function drawRow({ title, text, details, steps, isWarning, isTotal, dropsPlans }) {
-  return element(
+function drawRow({ title, text, details, steps, dropsPlans, ...is }) {
+  const row = element(
     "div",
-    `row${isWarning ? " warning" : ""}${isTotal ? " total" : ""}`,
+    "row",
     element("div", "", title && element("span", "title", `${title}: `), ...withWholeFigures(text)),
     steps?.length && drawStrip(steps),
     details && element("div", "details", ...withWholeFigures(details)),
     dropsPlans && button("drop", "Drop the image's plan", () => dropPlans()),
   )
+  const kinds = { warning: is.isWarning, error: is.isError, total: is.isTotal, stale: is.isStale }
+  for (const kind in kinds) row.classList.toggle(kind, Boolean(kinds[kind]))
+  if (is.isStale) row.title = "An input has changed since this run."
+  return row
 }
 
 function drawPanel(rows, content) {
@@ -68,7 +85,7 @@ function drawPanel(rows, content) {
 
 function refresh() {
   const report = lastReport()
-  dropReplacedPlans(report)
+  dropUnusedPlans(report)
   const rows = app.canvas.graph ? rowsByNode(app.canvas.graph, report) : new Map()
   const contentOf = (node) => JSON.stringify([report.id, rows.get(node)])
   for (const [node, panel] of panels) {
@@ -82,6 +99,25 @@ function refresh() {
     panels.get(node).element.classList.toggle("outdated", report.isOutdated)
   }
   place()
+  for (const [node, { element }] of panels) fold(element, roomUnder(node, element), rows.get(node))
+}
+
+function roomUnder(node, panel) {
+  const [x, y, , height] = node.getBounding()
+  const gaps = node.graph.nodes
+    .filter((other) => other !== node)
+    .map((other) => other.getBounding())
+    .filter(([left, top, width]) => top > y && left < x + panel.offsetWidth && x < left + width)
+    .map(([, top]) => top - y - height)
+  return Math.min(...gaps) - 3
+}
+
+// It unfolds under the pointer. An error is always whole.
+function fold(panel, room, rows) {
+  const height = Math.max(room, rows.every((row) => row.isMinor) ? HANDLE_HEIGHT : LINE_HEIGHT)
+  const isFolded = panel.scrollHeight > height + 2 && !rows.some((row) => row.isError)
+  panel.classList.toggle("folded", isFolded)
+  panel.style.setProperty("--room", isFolded ? `${height}px` : null)
 }
 
 // A Vue node is an element that carries the panel along. A canvas node is only drawn.
@@ -94,8 +130,8 @@ function place() {
     if (element.parentElement !== parent) parent ? parent.append(element) : element.remove()
     const [x, y, width, height] = node.getBounding()
     const corner = `translate(${x + offset[0]}px, ${y + height + offset[1]}px)`
-    element.style.cssText =
-      parent === layer ? `top: 0; width: ${width}px; transform: scale(${scale}) ${corner}` : ""
+    const onCanvas = { top: 0, width: `${width}px`, transform: `scale(${scale}) ${corner}` }
+    for (const name in onCanvas) element.style[name] = parent === layer ? onCanvas[name] : ""
   }
 }
 

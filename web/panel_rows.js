@@ -1,20 +1,22 @@
 // Decides what each node of the graph on screen has in its panel, as plain data.
 import { isActive, pathsOfType, pathTo } from "./graphs.js"
-import { samplersWithPlans } from "./image_plans.js"
-import { sentencesOf } from "./reports.js"
+import { hasCalibration, hasLapsed, samplersWithPlans } from "./image_plans.js"
+import { changesSince, nodesBehind, targetsOf } from "./inputs.js"
 import { MANAGE, storedLabels } from "./stored.js"
 
 const SPEED_UP = "OptimizedSigmasSpeedUp"
-// These sentences are said once, beside the button that drops the plan.
-const OF_THE_PLAN = /^(Uses|This is) the image's (own )?plan|^The image's plan was passed over/
+const PLAN = "This workflow came with its image's plan, which gives the same picture."
+const CALIBRATION = "This workflow came with its image's plan, which is used while it fits."
+const LAPSED = "The image's plan no longer applies, since an input has changed."
 const MOST_ROWS = 12
 
 // Returns a map from each node to its rows. A row has a `text`, and may have a `title`, `details`,
-// `steps` (whether each call was real), `isWarning`, `isTotal`, `isWide` and `dropsPlans`.
+// `steps` (whether each call was real), `isWarning`, `isError`, `isStale`, `isTotal`, `isWide`,
+// `isMinor` (it need not show where there is no room) and `dropsPlans`.
 export function rowsByNode(graph, report) {
   const rows = new Map(),
     saved = new Map(),
-    ofThePlan = new Set()
+    hasChanged = changesSince(report.fingerprints)
 
   // A row goes on its own node, or on the subgraph that holds it. A bypass clears it.
   function add(path, ...added) {
@@ -23,15 +25,9 @@ export function rowsByNode(graph, report) {
     return node
   }
 
-  function withoutThePlan(text) {
-    const sentences = sentencesOf(text)
-    sentences.filter((each) => OF_THE_PLAN.test(each)).forEach((each) => ofThePlan.add(each))
-    return sentences.filter((each) => !OF_THE_PLAN.test(each))
-  }
-
   for (const sampler of report.samplers) {
     const path = pathTo(sampler.speed_up ?? sampler.node)
-    const [text = "", ...details] = withoutThePlan(sampler.text)
+    const [text, ...details] = sampler.text.split(/(?<=\.) (?=[A-Za-z])/)
     const isOwn = !sampler.speed_up && path.at(-1)?.graph === graph
     const title = [
       !isOwn && titleOf(sampler, report),
@@ -43,6 +39,7 @@ export function rowsByNode(graph, report) {
       details: details.join(" "),
       steps: sampler.speed_up && stepsOf(sampler),
       isWarning: sampler.is_warning,
+      isStale: hasChanged(sampler.node),
     })
     const count = sampler.speed_up ? sampler.runs * (sampler.ordinary_calls - sampler.calls) : 0
     if (node && count) saved.set(node, (saved.get(node) ?? 0) + count)
@@ -50,10 +47,16 @@ export function rowsByNode(graph, report) {
 
   const notes = new Map(report.notes.map((note) => [`${note.node} ${note.text}`, note]))
   for (const note of notes.values()) {
-    const path = pathTo(note.node),
-      text = withoutThePlan(note.text).join(" ")
-    const title = path.at(-1)?.graph === graph ? "" : path.at(-1)?.title
-    if (text) add(path, { title, text, isWarning: note.is_warning })
+    const path = pathTo(note.node)
+    add(path, {
+      title: path.at(-1)?.graph === graph ? "" : path.at(-1)?.title,
+      text: note.text,
+      isWarning: note.is_warning,
+      isError: note.is_error,
+      isMinor: !note.is_warning && path.at(-1)?.type !== SPEED_UP,
+      // A node that did nothing is mended by a new link from it.
+      isStale: [note.node, ...targetsOf(note.node)].some(hasChanged),
+    })
   }
 
   for (const node of graph.nodes.filter((each) => each.type === MANAGE)) {
@@ -67,20 +70,26 @@ export function rowsByNode(graph, report) {
   for (const [node, all] of rows) {
     const more = all.splice(MOST_ROWS).length
     if (more) all.push({ text: `And ${more} more.` })
+    const isStale = all.some((row) => row.steps && row.isStale)
     if (saved.has(node))
-      all.push({ text: `${counted(saved.get(node), "call")} saved.`, isTotal: true })
+      all.push({ text: `${counted(saved.get(node), "call")} saved.`, isTotal: true, isStale })
   }
 
-  const news = [...ofThePlan].filter((each) => !report.isRepeated(each)).join(" ")
-  placesForThePlan().some((path) => add(path, { text: "", details: news, dropsPlans: true }))
+  const lapsed = samplersWithPlans().filter(hasLapsed)
+  const live = samplersWithPlans().filter((sampler) => !lapsed.includes(sampler))
+  live.some((sampler) => {
+    const text = hasCalibration(sampler) ? CALIBRATION : PLAN
+    return add(placeOfPlan(sampler), { text, dropsPlans: true })
+  })
+  lapsed.some((sampler) => add(placeOfPlan(sampler), { text: LAPSED }))
   return rows
 }
 
-function placesForThePlan() {
-  const samplers = samplersWithPlans()
-  if (!samplers.length) return []
-  const speedUps = pathsOfType([SPEED_UP])
-  return speedUps.length ? speedUps : samplers.map(pathTo)
+// Returns the path to the sampler's Speed Up, or else to the sampler itself.
+function placeOfPlan(sampler) {
+  const nearest = nodesBehind(sampler).find((node) => node.type === SPEED_UP && isActive(node))
+  const path = pathsOfType([SPEED_UP]).find((each) => each.at(-1) === nearest)
+  return path && !hasCalibration(sampler) ? path : pathTo(sampler)
 }
 
 function titleOf({ node, title }, report) {

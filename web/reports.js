@@ -2,6 +2,7 @@
 import { api } from "../../scripts/api.js"
 import { app } from "../../scripts/app.js"
 import { rootGraph } from "./graphs.js"
+import { fingerprints } from "./inputs.js"
 
 const REPORT = "optimized_sigmas_report"
 const ENDS = ["execution_success", "execution_error", "execution_interrupted"]
@@ -19,7 +20,7 @@ const jobsOf = (workflow) =>
     job.workflow ? job.workflow === workflow : job.name === nameOf(workflow),
   )
 
-export const sentencesOf = (text) => text.split(/(?<=\.) (?=[A-Z])/)
+const sentencesOf = (text) => text.split(/(?<=\.) (?=[A-Z])/)
 const gistOf = (sentence) => sentence.replace(/[\d.]+/g, "")
 const linesOf = (report) => [...report.samplers, ...report.notes]
 
@@ -34,7 +35,7 @@ export function lastReport() {
     ...(shown?.report ?? NOTHING),
     id: shown?.id,
     isOutdated: own.some((job) => job.hasStarted && !job.isShown),
-    isRepeated: (sentence) => Boolean(shown?.saidBefore.has(gistOf(sentence))),
+    fingerprints: shown?.fingerprints,
   }
 }
 
@@ -57,11 +58,11 @@ function replaceEarlier(job) {
   job.isShown = true
 }
 
-// A warning that the last job gave too is left to the panel.
+// A warning that the last job gave too is left to the panel, and the editor announces an error.
 function warn(job) {
-  for (const { title, text, is_warning, is_cached } of linesOf(job.report)) {
+  for (const { title, text, is_warning, is_error, is_cached } of linesOf(job.report)) {
     const isKnown = sentencesOf(text).every((sentence) => job.saidBefore.has(gistOf(sentence)))
-    if (!is_warning || is_cached || isKnown || job.warned.has(gistOf(text))) continue
+    if (!is_warning || is_error || is_cached || isKnown || job.warned.has(gistOf(text))) continue
     job.warned.add(gistOf(text))
     const summary = title ? `Optimized Sigmas, in ${title}` : "Optimized Sigmas"
     app.extensionManager.toast.add({
@@ -75,7 +76,7 @@ function warn(job) {
 
 function saveJobs() {
   const named = workflows().openWorkflows.flatMap((workflow) =>
-    jobsOf(workflow).map((job) => [job.id, nameOf(workflow)]),
+    jobsOf(workflow).map((job) => [job.id, nameOf(workflow), job.fingerprints]),
   )
   sessionStorage.setItem(REPORT, JSON.stringify(named))
 }
@@ -105,6 +106,11 @@ app.registerExtension({
       update(answer.prompt_id, source)
       return answer
     }
+    // By then the editor has moved each seed on, which is no edit of the user's.
+    api.addEventListener("promptQueued", () => {
+      const now = fingerprints()
+      for (const job of jobsOf(workflows().activeWorkflow)) job.fingerprints ??= now
+    })
     api.addEventListener("execution_start", ({ detail }) =>
       update(detail.prompt_id, { hasStarted: true }),
     )
@@ -114,8 +120,8 @@ app.registerExtension({
     onJobEnd(({ detail }) => update(detail.prompt_id, { isDue: true }))
     window.addEventListener("pagehide", saveJobs)
     api.addEventListener("reconnected", () => catchUp().catch(console.warn))
-    for (const [id, name] of JSON.parse(sessionStorage.getItem(REPORT) ?? "[]"))
-      update(id, { name })
+    for (const [id, name, fingerprints] of JSON.parse(sessionStorage.getItem(REPORT) ?? "[]"))
+      update(id, { name, fingerprints })
     catchUp().catch(console.warn)
   },
 })

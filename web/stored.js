@@ -17,7 +17,9 @@ async function refresh(type) {
   const [values] = definition.input.required[DROPDOWNS[type]]
   for (const path of pathsOfType([type])) {
     // In place, since a Vue node holds on to the list that it was first given.
-    dropdownOf(path.at(-1)).options.values.splice(0, Infinity, ...values)
+    const dropdown = dropdownOf(path.at(-1))
+    dropdown.options.values.splice(0, Infinity, ...values)
+    if ([undefined, null, "none"].includes(dropdown.value)) dropdown.value = values[0]
   }
 }
 

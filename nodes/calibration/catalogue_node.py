@@ -79,7 +79,7 @@ def _act(action: str, label: str) -> str:
     # A node that is left in the graph must not go on to remove the next calibration too.
     entry = entry_named(label, exactly=True)
     if entry is None:
-        return "That calibration is no longer stored, so nothing was changed."
+        return "The picked one is gone or has been replaced, so nothing was changed."
     name = host.as_plain_text(str(entry))
     if action == "remove":
         remove_stored(host.cache(), entry.id)

@@ -11,9 +11,11 @@ from PIL import Image
 from playwright.sync_api import expect
 
 from optimized_sigmas.commands.measure.workflow import read_workflow
+from optimized_sigmas.sigmas import save_calibration
+from support.calibrations import small_calibration
 from support.stock_graphs import stock_graph, stock_ksampler
 from tools.comfy.playground import PACK
-from tools.comfy.server import node, wait_for
+from tools.comfy.server import WorkflowError, node, wait_for
 from tools.hosts import ROOT
 
 from .editor import FRONTENDS, chromium_for_tests, open_editor
@@ -36,6 +38,7 @@ MODEL_FILES = {"ckpt_name", "unet_name", "vae_name", "clip_name", "clip_name1", 
 each_example = pytest.mark.parametrize("name", NAMES)
 # For tests that spend their time in the server, and would show nothing new in a second frontend.
 pinned_only = pytest.mark.parametrize("editor", ["pinned"], indirect=True)
+newest_only = pytest.mark.parametrize("editor", ["newest"], indirect=True)
 expect.set_options(timeout=30_000)
 
 
@@ -99,7 +102,7 @@ def run_example(editor, name):
     return editor.run()
 
 
-def test_the_template_browser_shows_the_examples_in_order_and_opens_one(editor):
+def test_the_template_browser_shows_the_examples_in_order_and_opens_one(editor, request):
     page = editor.page
     page.get_by_role("button", name="Templates").click()
     for name in NAMES:
@@ -111,6 +114,8 @@ def test_the_template_browser_shows_the_examples_in_order_and_opens_one(editor):
     headings = page.get_by_role("dialog").get_by_role("heading").all_inner_texts()
     assert [each for each in headings if each in NAMES] == NAMES
     page.get_by_role("heading", name="two-expert").click()
+    if request.node.callspec.params["editor"] == "newest":  # it lists the models first
+        page.get_by_role("button", name="Just open").click()
     page.wait_for_function(
         "app.graph.nodes.some(node => node.title == 'Low-noise expert')", polling=100
     )
@@ -197,9 +202,9 @@ def test_the_subgraph_example_shows_what_was_saved_and_its_image_knows_an_edit(e
             .find(each => each.name == "control_after_generate").value = "fixed" """
     )
     set_widget(editor, 8, "filename_prefix", "renamed")
-    assert edited_samplers(editor) is None
+    assert sent_plans(editor) == ["13:6"]
     set_widget(editor, 13, "text", "a ship")
-    assert edited_samplers(editor) == ["13:6"]
+    assert sent_plans(editor) == []
 
 
 def sped_up(sampler="euler", label=1, seed=3, **more):
@@ -221,6 +226,10 @@ def set_widget(editor, node_id, name, value):
     editor.page.evaluate(setter, [node_id, name, value])
 
 
+def look_at(editor, node_id):
+    editor.page.evaluate("id => app.canvas.centerOnNode(app.canvas.graph.getNodeById(id))", node_id)
+
+
 UNDER = """(panel, id) => {
     const node = app.canvas.graph.getNodeById(id)
     const canvas = app.canvas.canvas.getBoundingClientRect()
@@ -239,7 +248,7 @@ def renderer(request, editor):
 
 def test_the_panel_has_each_sampler_outside_and_inside_a_subgraph_until_a_bypass(editor, renderer):
     def check_is_under(node_id):
-        page.evaluate("id => app.canvas.centerOnNode(app.canvas.graph.getNodeById(id))", node_id)
+        look_at(editor, node_id)
         wait_for(lambda: panel.evaluate(UNDER, node_id), "the panel under its node", 30)
 
     page, panel, nodes = editor.page, editor.panels, sped_up()
@@ -307,7 +316,7 @@ def test_a_dropped_png_gives_its_pixels_until_its_plan_is_dropped(editor, sample
         shutil.rmtree(server.folder / "user" / "__optimized_sigmas", ignore_errors=True)
         server.run(sped_up(sampler, label, **{"2": node(SPEED_UP, model=["1", 0], speed="learn")}))
 
-    named = editor.panels.get_by_text(re.compile(r"image's (own )?plan\."))
+    named = editor.panels.get_by_text(re.compile(r"(Uses|This is) the image's (own )?plan\."))
     learn_afresh(2)
     editor.build(sped_up(sampler))
     shared = (editor.run() if made_in == "editor" else server.run(sped_up(sampler)))["5"]
@@ -319,28 +328,139 @@ def test_a_dropped_png_gives_its_pixels_until_its_plan_is_dropped(editor, sample
     assert pixels(editor.run()["5"]) == pixels(shared)
     expect(named).to_have_count(1)
     editor.run()
-    expect(named).to_be_hidden()
+    expect(named).to_have_count(1)
 
-    editor.page.evaluate("app.canvas.centerOnNode(app.graph.getNodeById(2))")
+    look_at(editor, 2 if sampler == "euler" else 3)
+    editor.panels.filter(has_text="came with").hover(position={"x": 20, "y": 5}, force=True)
     editor.panels.get_by_role("button", name="Drop the image's plan").click()
     assert pixels(editor.run()["5"]) == own
     expect(editor.panels.filter(has_text="image's")).to_have_count(0)
 
 
-@pinned_only
-def test_learning_in_a_workflow_from_an_image_drops_the_plan_that_would_hide_it(editor):
+def saved_plans(editor):
+    return editor.page.evaluate("Object.keys(app.graph.serialize().extra.optimized_sigmas ?? {})")
+
+
+@newest_only
+def test_an_edit_ends_the_plan_of_an_opened_image_and_says_so(editor):
     (entry,) = editor.server.run(sped_up(seed=8))["5"]["images"]
     editor.drop(editor.server.folder / "output" / entry["filename"])
+    drop = editor.panels.get_by_role("button", name="Drop")
+    expect(editor.panels).to_contain_text("came with its image's plan")
     set_widget(editor, 2, "speed", "learn")
+    expect(editor.panels).to_contain_text("no longer applies")
+    assert not drop.count() and not saved_plans(editor)
+    set_widget(editor, 2, "speed", "fast")
+    expect(drop).to_have_count(1)
+    assert saved_plans(editor) == ["3"]
+    editor.page.evaluate(
+        "app.graph.getNodeById(1).connect(2, app.graph.getNodeById(3), 'positive')"
+    )
+    assert sent_plans(editor) == []
+    expect(editor.panels).to_contain_text("4 of 7 calls")
+    expect(editor.panels).not_to_contain_text("image's")
+
+
+@newest_only
+def test_an_images_calibration_serves_other_seeds_and_goes_once_it_does_not_fit(editor):
+    (entry,) = editor.server.run(sped_up("calibrated", seed=8))["5"]["images"]
+    editor.drop(editor.server.folder / "output" / entry["filename"])
+    set_widget(editor, 3, "seed", 9)
     editor.run()
-    editor.page.wait_for_function("!app.graph.extra.optimized_sigmas", polling=100)
+    expect(editor.panels.filter(has_text="This is the image's own plan")).to_have_count(1)
+    expect(editor.panels.filter(has_text="calibrated sampler acts instead")).to_have_count(1)
+    assert saved_plans(editor) == ["3"]
+    set_widget(editor, 3, "steps", 2)
+    editor.run()
+    expect(editor.panels.filter(has_text="came with")).to_have_count(0)
+    assert not saved_plans(editor)
 
 
-def edited_samplers(editor):
+# The contrast of the first row's words with the panel, as WCAG defines it.
+CONTRAST = """(panel) => {
+    const pixel = new OffscreenCanvas(1, 1).getContext("2d")
+    const [words, ground] = [
+        getComputedStyle(panel.querySelector(".row")).color,
+        getComputedStyle(panel).backgroundColor,
+    ].map(colour => {
+        pixel.fillStyle = colour
+        pixel.fillRect(0, 0, 1, 1)
+        const [r, g, b] = [...pixel.getImageData(0, 0, 1, 1).data].map(v => (v / 255) ** 2.2)
+        return 0.2126 * r + 0.7152 * g + 0.0722 * b + 0.05
+    })
+    return ground / words
+}"""
+# Puts a node this far under another, and returns where its title then starts on the screen.
+PUT_UNDER = """([id, upper, gap]) => {
+    const [x, y, , height] = app.graph.getNodeById(upper).getBounding()
+    app.graph.getNodeById(id).pos = [x, y + height + gap + LiteGraph.NODE_TITLE_HEIGHT]
+    app.canvas.draw(true, true)
+    const top = app.canvas.ds.convertOffsetToCanvas([x, y + height + gap])[1]
+    return top + app.canvas.canvas.getBoundingClientRect().y
+}"""
+
+
+@newest_only
+def test_a_wrong_link_is_told_readably_and_the_panel_dims_and_covers_no_node(editor):
+    def bottom():
+        box = panel.bounding_box()
+        return box["y"] + box["height"]
+
+    page, panel = editor.page, editor.panels
+    nodes = sped_up(
+        **{"6": node("BasicScheduler", model=["2", 0]), "7": node("PreviewAny", source=["6", 0])}
+    )
+    nodes["3"]["inputs"]["model"] = ["1", 0]
+    editor.build(nodes)
+    editor.run()
+    expect(panel.locator(".warning:not(.stale)")).to_contain_text("no sampler ran with this model")
+    page.evaluate("app.extensionManager.setting.set('Comfy.ColorPalette', 'light')")
+    wait_for(lambda: panel.evaluate(CONTRAST) > 4.5, "dark words on a light panel", 30)
+    page.evaluate("app.extensionManager.setting.set('Comfy.ColorPalette', 'dark')")
+
+    page.evaluate("app.graph.getNodeById(2).connect(0, app.graph.getNodeById(3), 'model')")
+    expect(panel.locator(".stale")).to_contain_text("no sampler")
+    editor.run()  # this moves the seed on, which is no edit
+    expect(panel.locator(".total:not(.stale)")).to_have_text("3 calls saved.")
+    expect(panel.get_by_title("not the saving")).to_contain_text("% off")
+    set_widget(editor, 2, "speed", "off")
+    expect(panel.locator(".row:not(.stale)")).to_have_count(0)
+
+    look_at(editor, 2)
+    page.mouse.move(800, 20)
+    title = page.evaluate(PUT_UNDER, [4, 2, 35])
+    wait_for(lambda: bottom() <= title, "the panel to fold", 30)
+    panel.hover()
+    assert bottom() > title
+
+
+@newest_only
+def test_errors_show_under_the_node_and_a_new_node_is_ready_for_use(editor):
+    page, folder = editor.page, editor.server.folder
+    shutil.rmtree(folder / "user" / "__optimized_sigmas", ignore_errors=True)
+    editor.build(
+        {"1": node("OptimizedSigmasLoadCalibration"), "2": node("PreviewAny", source=["1", 2])}
+    )
+    with pytest.raises(WorkflowError):
+        editor.run()
+    expect(editor.panels.locator(".error")).to_contain_text("No calibration is picked")
+
+    (folder / "models" / "calibrations").mkdir(parents=True, exist_ok=True)
+    save_calibration(small_calibration(), folder / "models" / "calibrations" / "a.safetensors")
+    with pytest.raises(WorkflowError):
+        editor.run()
+    wait_for(lambda: editor.prompt()["1"]["inputs"]["file"] == "a.safetensors", "a pick", 30)
+    editor.run()
+    expect(editor.panels).to_have_text(re.compile("^×Calibrat"))
+    width, height = page.evaluate("[...LiteGraph.createNode('OptimizedSigmasPlot').size]")
+    assert width >= 512 and height >= 480
+
+
+def sent_plans(editor):
     with editor.page.expect_request("**/api/prompt") as sent:
         editor.run()
     workflow = sent.value.post_data_json["extra_data"]["extra_pnginfo"]["workflow"]
-    return workflow["extra"].get("optimized_sigmas_edited")
+    return list(workflow["extra"].get("optimized_sigmas", {}))
 
 
 @pytest.mark.parametrize("renderer", ["vue"], indirect=True)
@@ -375,7 +495,7 @@ def test_the_last_line_stays_dimmed_while_the_next_job_samples(editor):
     wait_for(lambda: len(calls.read_text().splitlines()) > 4, "the first calls", 60)
     expect(editor.page.locator(".optimized-sigmas-panel.outdated")).to_contain_text("4 of 7 calls")
     editor.page.get_by_role("button", name="Cancel current run").click()
-    expect(editor.panels).to_be_hidden()
+    expect(editor.panels).to_have_text(re.compile("^×Did nothing, because the job stopped first.$"))
 
 
 def test_cancel_during_a_calibration_leaves_no_progress_on_the_node(editor):
@@ -404,7 +524,9 @@ def test_the_comparison_shows_its_whole_report_and_no_node_grows_over_another(ed
     outputs = run_example(editor, COMPARE)
     check_is_a_picture(editor, output_of(editor, outputs, "PreviewImage"))
     (report,) = output_of(editor, outputs, "PreviewAny")["text"]
-    assert re.match(r"Speed Up: \d+ passes against 40", report.splitlines()[-1])
+    assert re.match(
+        r".*[aA]s (fast|slow), .*% off your image, in \d+ calls against 20", report.splitlines()[-1]
+    )
     editor.page.evaluate("app.canvas.centerOnNode(app.graph.findNodeByTitle('Report'))")
     box = editor.page.locator("textarea[readonly]:visible")
     expect(box).to_have_value(report)

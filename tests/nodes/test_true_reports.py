@@ -220,7 +220,7 @@ def test_a_calibration_is_saved_once_and_its_image_needs_no_file(server):
 
     info = chunks(server, original.outputs)
     outputs, report = reopened(server, loading("[a]_001.safetensors"), info)
-    assert server.images(outputs["image"]) == server.images(original.outputs["image"])
+    assert (original.pixels == server.images(outputs["image"])).all()
     assert "the image's own plan" in said(report, "load")
     assert not reopened(server, loading("[a]_001.safetensors", 8), info)[1]["unused_plans"]
     assert "There is no calibration" in said(failed(server, loading("[a]_001.safetensors")), "load")
