@@ -51,8 +51,7 @@ class Passes:
         is_planned: bool,
     ) -> Any:
         """Returns the network's output, or a stand-in for it on a skipped call."""
-        if not self._these:
-            self.refuse_marked((args, kwargs))
+        self.refuse_marked((args, kwargs))
         args, kwargs = unmarked((args, kwargs))
         if self.obstacle:
             self._ran.add(network)
@@ -80,7 +79,7 @@ class Passes:
         return output if is_control or self.obstacle else marked(output)
 
     def refuse_marked(self, values: Any) -> None:
-        """Takes what a call starts from. An earlier output may reach that only through `step`."""
+        """Takes a sample or a pass's inputs, which an output may reach only through `step`."""
         if unmarked(values) is not values:
             self.obstacle = "this pipeline uses its network's output outside the scheduler's `step`"
 

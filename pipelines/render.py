@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from ..sigmas import Outcome
 from ..sigmas.hosting import OFF, SpeedUpOptions, SteppedRun, UnreadableError
@@ -35,7 +35,6 @@ class Render:
         self._run: SteppedRun | None = None
         self._expected: SchedulerRun
         self._proxies: dict[tuple[str, int], Proxy] = {}
-        self._sample: Any = None
 
     def make(self, call: Callable[..., Any], args: Any, kwargs: Any) -> tuple[Any, Outcome]:
         """Returns what the pipeline's own `call` returns, and the outcome."""
@@ -49,13 +48,13 @@ class Render:
         finally:
             # The proxies refer to this object, so its latents would wait for a garbage collection.
             self.passes.close()
-            self.is_off, self._run, self._sample = True, None, None
+            self.is_off, self._run = True, None
             self._proxies.clear()
 
     def _swap(self, name: str, value: Any) -> Any:
         if isinstance(value, nn.Module) and any(word in name for word in _NETWORKS):
             method, replacement = "__call__", functools.partial(self._forward, name, value)
-        elif name.endswith("scheduler") and hasattr(value, "step"):
+        elif name.endswith("scheduler") and hasattr(type(value), "step"):
             # Pipelines read the signature of `step`, to decide whether to pass a generator.
             method, replacement = "step", functools.partial(self._step, value)
             replacement.__wrapped__ = value.step  # type: ignore[attr-defined]
@@ -88,20 +87,20 @@ class Render:
         if not self._expected.has_call(call, scheduler, named):
             self._run.stray()
             return scheduler.step(*args, **kwargs)
-        output = self._run.answer(self.passes.phase, named["sample"], named["model_output"])
-        if args:
-            stepped = scheduler.step(output, *args[1:], **kwargs)
-        else:
-            stepped = scheduler.step(**kwargs | {"model_output": output})
-        self._sample = stepped[0]
-        return stepped
+
+        def step(output: Tensor) -> Any:
+            if args:
+                return scheduler.step(output, *args[1:], **kwargs)
+            return scheduler.step(**kwargs | {"model_output": output})
+
+        return self._run.step(self.passes.phase, named["sample"], named["model_output"], step)
 
     def _start(self, scheduler: Any, named: dict[str, Any]) -> None:
         try:
             if self.passes.obstacle or not self.passes.phase:
                 raise UnreadableError(self.passes.obstacle or _UNSEEN)
             self._expected = SchedulerRun(scheduler, named, vars(self.pipe).get("_num_timesteps"))
-            boundary = self.pipe.config.get("boundary_ratio")
+            boundary = getattr(self.pipe, "config", {}).get("boundary_ratio")
             self._run = self._expected.sped_up(self.options, boundary, lambda: self.passes.obstacle)
         except UnreadableError as error:
             self.is_off, self.reason = True, str(error)
@@ -111,4 +110,4 @@ class Render:
         if self._run is None:
             return Outcome.ordinary(self.calls, reason=self.reason if self.is_off else _UNSEEN)
         real = tuple(call for call in range(self.calls) if call not in self.skipped)
-        return replace(self._run.finish(self._sample), real=real)
+        return replace(self._run.finish(), real=real)

@@ -13,6 +13,7 @@ import torch
 from optimized_sigmas.pipelines import speed_up
 from support.pipelines import (
     OwnPipeline,
+    built,
     counting,
     euler,
     exact_pipeline,
@@ -255,6 +256,15 @@ def test_an_unknown_pipeline_gives_its_ordinary_image_and_says_why(advance):
         latent = pipe()
     assert torch.equal(latent, ordinary) and type(latent) is torch.Tensor
     assert fast.outcome.reason and passes == usual
+
+
+@pytest.mark.parametrize("name", ["SAG", "Panorama"])
+def test_a_stock_pipeline_that_needs_more_than_the_guided_output_is_left_alone(name):
+    scheduler = diffusers.DDIMScheduler(clip_sample=False, steps_offset=1)
+    pipe = built(f"StableDiffusion{name}Pipeline", unet=new_network("unet"), scheduler=scheduler)
+    size = {"height": 64, "width": 64}
+    ordinary, fast = render(pipe, SD, 6, **size), speed_up(pipe, calls=2)
+    assert torch.equal(render(pipe, SD, 6, **size), ordinary) and fast.outcome.reason
 
 
 def test_a_pipeline_that_samples_twice_is_ordinary_the_second_time():

@@ -243,6 +243,25 @@ def test_img2img_finds_its_start_among_repeated_time_steps(name, strength):
     assert not fast.outcome.warnings
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_the_estimate_leaves_out_what_inpainting_overwrites(dtype):
+    """The two pipelines differ only in what the network says under the mask."""
+
+    def stated(wildness):
+        def advance(pipe, sample, timestep):
+            output = pipe.unet(sample.float(), timestep)
+            output[..., :2] += wildness * (timestep > 300) * noise(3, 2, 4, 2, seed=int(timestep))
+            stepped = pipe.scheduler.step(output.to(dtype), timestep, sample)[0]
+            return torch.where(torch.arange(4) < 2, noise(3, 2, 4, 4).to(dtype), stepped)
+
+        pipe = exact_pipeline(stock("FlowMatchEulerDiscrete"))
+        pipe.advance, fast = advance, speed_up(pipe, calls=6)
+        pipe()
+        return fast.outcome.error
+
+    assert stated(3.0) < 2 * stated(0.0)
+
+
 def test_the_scheduler_still_gets_the_generator_and_eta():
     pipe = pipeline(SD)
     pipe.scheduler = stock("DDIM")
