@@ -20,6 +20,7 @@ BLOCKS = {
     ]
     for text in [page.read_text(encoding="utf-8")]
     for block in BLOCK.finditer(text)
+    if "from_pretrained" not in block[2]  # test_packaging.py runs the one with a download
 }
 
 

@@ -15,6 +15,7 @@ import pytest
 from packaging.requirements import Requirement
 
 import install
+from tools import checkpoint
 from tools.hosts import OLDEST, PLACEHOLDERS, ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -79,13 +80,14 @@ for sys.argv in commands:
         runpy.run_path(f"{site}/bin/{sys.argv[0]}", run_name="__main__")
     except SystemExit as end:
         assert not end.code, sys.argv
-assert not {"comfy", "modules", "k_diffusion"} & set(sys.modules)
+assert not {"comfy", "modules", "k_diffusion", "diffusers"} & set(sys.modules)
 """
 
 
 def test_the_installed_package_runs_the_manuals_examples(site, tmp_path):
     text = "\n".join(page.read_text("utf-8") for page in PAGES)
     blocks = [dedent(block[2]) for block in PYTHON_BLOCK.finditer(text)]
+    blocks = [block for block in blocks if "from_pretrained" not in block]
     lines = re.findall(
         r"^ *(optimized-sigmas (?:--version|schedule|plot|cache list).*)", text, re.MULTILINE
     )
@@ -94,6 +96,17 @@ def test_the_installed_package_runs_the_manuals_examples(site, tmp_path):
     (tmp_path / "theirs.txt").write_text("1, 0.8, 0.45, 0")
     run_outside(site, tmp_path, "-c", MANUAL, json.dumps([str(site), blocks, commands]))
     assert list(tmp_path.glob("*.png"))
+
+
+def test_the_installed_package_runs_the_readmes_diffusers_example(site, tmp_path):
+    try:
+        checkpoint.download()
+    except checkpoint.DownloadError as error:
+        pytest.skip(str(error))
+    blocks = [block[2] for block in PYTHON_BLOCK.finditer(PAGES[0].read_text("utf-8"))]
+    (example,) = [block for block in blocks if "from_pretrained" in block]
+    printed = run_outside(site, tmp_path, "-c", f"import torch; torch.manual_seed(0)\n{example}")
+    assert int(re.match(r"(\d+) of 20 calls, about", printed)[1]) < 20
 
 
 def test_the_k_diffusion_example_shows_a_gain(site, tmp_path):

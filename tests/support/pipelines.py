@@ -154,7 +154,9 @@ _IMAGE = noise(1, 3, 16, 16).sigmoid()
 _MASK = {"mask_image": (torch.arange(16) < 8).float().expand(1, 1, 16, 16)}
 _SD = _WORDS | {"guidance_scale": 3.0}
 _FLUX_CALL = _WORDS | _POOLED | _SMALL
-_MASKS = {name: torch.ones(1, 3).long() for name in ("prompt_embeds_mask", "negative_prompt_embeds_mask")}
+_MASKS = {
+    name: torch.ones(1, 3).long() for name in ("prompt_embeds_mask", "negative_prompt_embeds_mask")
+}
 # For each case: what builds its pipeline, and the arguments of a call.
 CASES = {
     "Stable Diffusion": (_stable(""), _SD),

@@ -31,7 +31,9 @@ def read_euler(sigmas, noise=0.0):
 
 
 def real_calls(sampler, octaves=5, **options):
-    problem = Problem(sampler=sampler, octaves=octaves, flow=True, surrogates=(GUIDED, NOISY_GUIDED))
+    problem = Problem(
+        sampler=sampler, octaves=octaves, flow=True, surrogates=(GUIDED, NOISY_GUIDED)
+    )
     return first_calls(problem, SpeedUpOptions(**options))
 
 
