@@ -8,6 +8,7 @@ const SPEED_UP = "OptimizedSigmasSpeedUp"
 const PLAN = "This workflow came with its image's plan, which gives the same picture."
 const CALIBRATION = "This workflow came with its image's plan, which is used while it fits."
 const LAPSED = "The image's plan no longer applies, since an input has changed."
+const UNUSED = "The image's plan did not fit this run, and was dropped."
 const MOST_ROWS = 12
 
 // Returns a map from each node to its rows. A row has a `text`, and may have a `title`, `details`,
@@ -82,6 +83,8 @@ export function rowsByNode(graph, report) {
     return add(placeOfPlan(sampler), { text, dropsPlans: true })
   })
   lapsed.some((sampler) => add(placeOfPlan(sampler), { text: LAPSED }))
+  const dropped = (report.unused_plans ?? []).filter((each) => !samplersWithPlans().includes(each))
+  dropped.some((sampler) => add(placeOfPlan(sampler), { text: UNUSED }))
   return rows
 }
 

@@ -373,6 +373,7 @@ def test_an_images_calibration_serves_other_seeds_and_goes_once_it_does_not_fit(
     set_widget(editor, 3, "steps", 2)
     editor.run()
     expect(editor.panels.filter(has_text="came with")).to_have_count(0)
+    expect(editor.panels.filter(has_text="was dropped")).to_have_count(1)
     assert not saved_plans(editor)
 
 
@@ -625,8 +626,9 @@ def test_every_node_has_a_help_page_that_names_its_inputs_and_outputs(our_nodes)
 def test_the_info_button_shows_each_help_page(editor, our_nodes):
     page = editor.page
     editor.build({"1": node("OptimizedSampler")})
+    look_at(editor, 1)
     page.evaluate("app.canvas.selectNode(app.graph.nodes[0])")
-    page.get_by_test_id("info-button").click()
+    page.get_by_role("button", name=re.compile("^(Node )?Info$")).click()
     for kind, definition in our_nodes.items():
         page.evaluate(
             "kind => app.canvas.selectNode(app.graph.add(LiteGraph.createNode(kind)))", kind
