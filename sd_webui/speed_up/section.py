@@ -58,8 +58,8 @@ class SpeedUpSection(scripts.Script):
                 step=0.005,
                 value=0.0,
                 label="Max error",
-                info='The fewest calls that stay this near the ordinary image: 0.05 is "5% off" '
-                "it. 0 follows Speed.",
+                info="The fewest calls that land this close to the ordinary image, such as 0.05 "
+                'for "5% off". 0 follows Speed.',
                 elem_id=self.elem_id("max_error"),
             )
         controls = [speed, calls, max_error]

@@ -7,7 +7,7 @@ import sys
 import pytest
 import torch
 
-from support.webui.stand_in import Job, picture
+from support.webui.stand_in import ROOT, Job, picture
 
 ON = {"sampler": "Euler", "steps": 12, "speed_up": ("fast", 5)}
 KEY, FOLLOWS = "Speed Up data", "Uses the image's plan"
@@ -65,6 +65,25 @@ def test_the_apis_image_has_its_plans_and_they_serve_as_an_override(forge, elsew
     image = learnt_image(forge)
     (reader := elsewhere()).set(speed_up_data=forge.returned[0].info["Speed Up plans"])
     assert torch.equal(reader.generate(**ON), image)
+
+
+def test_the_manuals_recipe_repeats_an_img2img_image(forge):
+    """Forge's img2img route reads none of these from an infotext, and has these defaults."""
+    fields = {
+        "prompt": ("prompts", [[0.25]], [[0.0]]),
+        "negative_prompt": ("negative", [0.5], [0.0]),
+        "cfg_scale": ("cfg", 2.0, 7.0),
+        "denoising_strength": ("denoise", 0.5, 0.75),
+    }
+    recipe = (ROOT / "docs" / "webui.md").read_text("utf-8").partition("In img2img, add")[2]
+    made = {name: value for name, value, _ in fields.values()}
+    sent = {
+        name: v if f"`{field}`" in recipe else usual for field, (name, v, usual) in fields.items()
+    }
+    image = forge.generate(image=picture(), **ON | made)
+    forge.set(speed_up_data=forge.infotext[KEY])
+    assert torch.equal(forge.generate(image=picture(), **ON | sent), image)
+    assert sources(forge) == ["image"]
 
 
 def test_text_alone_gives_its_picture_after_a_restart_whatever_was_learnt_since(forge, new_webui):

@@ -95,6 +95,15 @@ def test_a1111_gives_one_image_whether_or_not_it_batches_the_prompts(a1111, job)
     assert line(a1111) == said
 
 
+def test_the_figure_is_true_under_the_fresh_noise_that_forge_draws_over_a_kept_area(forge):
+    job, stated, real = EULER | {"image": picture(), "mask": KEEP_HALF, "denoise": 0.9}, [], []
+    for seed in range(5):
+        ordinary = forge.generate(seed=seed, **job)
+        real.append(off_by(forge.generate(seed=seed, **job | ON), ordinary))
+        stated.append(forge.api_keys["Speed Up report"]["passes"][0]["error"])
+    assert sum(real) / 3 < sum(stated) < 3 * sum(real)
+
+
 def test_a_negative_prompt_that_is_left_out_on_some_steps_stays_left_out(webui):
     job = EULER | {"cfg": 5, "prompts": [[1.0]]}
     guided = webui.generate(**job)
