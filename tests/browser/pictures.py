@@ -34,6 +34,8 @@ CORNER = {"x": 62, "y": 100}
 # The bar that says which subgraph is open lies this far above that.
 BREADCRUMB_HEIGHT = 58
 HIDDEN = ".p-toast, [data-testid=error-overlay], [data-testid=queue-progress-overlay]"
+# Arranging a picture removes links, which would dim the lines of the run that it shows.
+STYLE = f"{HIDDEN} {{ display: none }} .stale {{ opacity: 1 !important }}"
 
 _ARRANGE = """(layout) => {
     for (const node of app.canvas.graph.nodes) {
@@ -86,7 +88,7 @@ def photograph(
     # Text boxes and previews follow the canvas a frame later.
     editor.page.wait_for_timeout(1500)
     clip = {"x": CORNER["x"], "y": CORNER["y"] - above, "width": width, "height": height + above}
-    shot = editor.page.screenshot(clip=clip, style=f"{HIDDEN} {{ display: none }}")
+    shot = editor.page.screenshot(clip=clip, style=STYLE)
     return Image.open(io.BytesIO(shot)).convert("RGB")
 
 
