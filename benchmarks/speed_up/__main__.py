@@ -14,6 +14,7 @@ from ..models.zoo import Recipe
 from ..reports.tables import geometric_mean, marked, publish, ratios, table
 from .cells import Cell, Point
 from .evening import jobs
+from .flux import flux
 from .jobs import Job, Result
 from .ours import by_rule_1, on_cell, on_job
 from .peers import PEERS, curve, lowest
@@ -139,7 +140,7 @@ def learning() -> str:
 
 
 def main() -> None:
-    tables = speeds, against_peers, max_error, stated_error, learning
+    tables = speeds, against_peers, max_error, stated_error, learning, flux
     parts = {part.__name__: part for part in tables}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*parts, "chart"], default=[*parts, "chart"])

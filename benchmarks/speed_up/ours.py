@@ -13,6 +13,9 @@ import torch
 from torch import Tensor
 
 from optimized_sigmas.sigmas import Outcome
+from optimized_sigmas.sigmas.legacy.rule_1 import rule_1_plan
+from optimized_sigmas.sigmas.speeding.job import Job as SpeedUpJob
+from optimized_sigmas.sigmas.speeding.options import SpeedUpOptions
 from tools.comfy.in_process import comfy, empty_cache
 
 from ..judges.scorebook import product_version
@@ -51,12 +54,18 @@ class Scored:
 def on_cell(cell: Cell, speed: str = "balanced", calls: int = 0, learnt: int = 0) -> Scored:
     """Scores Speed Up after `learnt` renders with `learn`."""
     name = f"{product_version()} {calls or speed}, learnt from {learnt}"
-    return _scored(cell, name, speed, calls, learnt)
+    return _scored(cell, name, speed, calls, learnt, "learnt" if learnt else "surrogate")
 
 
 def by_rule_1(cell: Cell, calls: int) -> Scored:
     """Scores the rule that older images carry. It never changes, so neither do its scores."""
-    return _scored(cell, f"rule 1 {calls}", "balanced", calls, 0)
+    usual = SpeedUpJob.follow
+
+    def follow(run: SpeedUpJob, options: SpeedUpOptions, *_: object) -> Any:
+        return usual(run, options, plan=rule_1_plan(run.setup.problem, options))
+
+    with mock.patch.object(SpeedUpJob, "follow", follow):
+        return _scored(cell, f"rule 1 {calls}", "balanced", calls, 0, "image")
 
 
 def on_job(job: Job, speed: str = "balanced", max_error: float = 0) -> Result:
@@ -69,7 +78,7 @@ def on_job(job: Job, speed: str = "balanced", max_error: float = 0) -> Result:
         )
 
 
-def _scored(cell: Cell, name: str, speed: str, calls: int, learnt: int) -> Scored:
+def _scored(cell: Cell, name: str, speed: str, calls: int, learnt: int, source: str) -> Scored:
     latents: list[Tensor] = []
 
     def render(seeds: Sequence[int]) -> Tensor:
@@ -84,7 +93,7 @@ def _scored(cell: Cell, name: str, speed: str, calls: int, learnt: int) -> Score
                 _learn(cell, seed)
             with reported() as outcomes:
                 values = cell.measure(render, cell.seeds)
-        made, source = [each.calls for each in outcomes], "learnt" if learnt else "surrogate"
+        made = [each.calls for each in outcomes]
         # A run that fell back to the ordinary render would score as perfect.
         is_as_asked = not calls or {(n.calls, n.source) for n in outcomes} == {(calls, source)}
         if not is_as_asked or round(point_from(values).calls * len(made)) != sum(made):
