@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from modules import shared
+from modules import sd_samplers_common, shared
 
 from ...sigmas.hosting import Guidance, Host, Latent, Run, RunOptions, Window
 from .. import host, image_plans, settings
@@ -21,6 +21,7 @@ def describe(stretch: Stretch, options: RunOptions, tell: Callable[[str, bool], 
             cache=settings.cache(),
             tell=tell,
             progress=_show_progress,
+            poll=_stop_if_interrupted,
             image_plans=image_plans.of_pass(stretch.p, field, stretch.first_step),
         ),
         identify=lambda: identity_of(stretch),
@@ -42,6 +43,11 @@ def describe(stretch: Stretch, options: RunOptions, tell: Callable[[str, bool], 
 def _control_windows() -> list[Window]:
     ranges = (control.timestep_range for control in model.controls())
     return [(float(high), float(low)) for high, low in filter(None, ranges)]
+
+
+def _stop_if_interrupted() -> None:
+    if shared.state.interrupted or shared.state.skipped:
+        raise sd_samplers_common.InterruptedException
 
 
 def _show_progress(done: int, total: int, status: str) -> None:

@@ -183,6 +183,12 @@ def test_interrupt_claims_nothing_and_leaves_nothing_behind(forge, cache_folder,
     assert vars(forge.passes) == members and not list(cache_folder.rglob("*.*"))
 
 
+def test_interrupt_is_heard_while_the_run_is_planned(forge):
+    forge.interrupt_after = 1
+    assert forge.generate(**EULER | ON) is forge.shared.state.current_latent
+    assert len(forge.calls) == 1 and not forge.steps_shown and not forge.notes
+
+
 def test_under_a_step_cache_nothing_is_learnt_and_no_distance_is_claimed(forge):
     def step_cache(predict):
         answers.append(answers[-1] if len(answers) % 2 else predict())

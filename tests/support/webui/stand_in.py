@@ -24,6 +24,7 @@ from support.webui.stand_in_images import PIEXIF, as_picture, read_info_from_ima
 from support.webui.stand_in_models import SHAPE, Checkpoint
 from support.webui.stand_in_sampling import (
     APPLY_REFINER,
+    Interrupted,
     Sampler,
     SamplerWithOwnSteps,
     TimestepSampler,
@@ -193,7 +194,9 @@ class WebUI:
             opts.refiner_use_steps = False
         else:
             opts.refiner_switch_by_sample_steps = False
-        state = SimpleNamespace(textinfo=None, current_latent=None, interrupted=False)
+        state = SimpleNamespace(
+            textinfo=None, current_latent=None, interrupted=False, skipped=False
+        )
         self.opts = opts
         self.shared = module("shared", opts=opts, state=state, OptionInfo=OptionInfo, hide_dirs={})
         self.shared.cmd_opts = SimpleNamespace(freeze_settings=False)
@@ -270,6 +273,7 @@ class WebUI:
             module(
                 "sd_samplers_common",
                 SamplerData=SamplerData,
+                InterruptedException=Interrupted,
                 apply_refiner=APPLY_REFINER[self.name],
             ),
             module("sd_samplers_kdiffusion", KDiffusionSampler=functools.partial(Sampler, self)),
