@@ -38,6 +38,7 @@ def test_every_message_that_troubleshooting_quotes_is_in_the_code():
     files = (file for top in ("sigmas", "nodes", "sd_webui") for file in (ROOT / top).rglob("*.py"))
     nodes = (node for file in files for node in ast.walk(ast.parse(file.read_text("utf-8"))))
     texts = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    texts += "".join(file.read_text("utf-8") for file in (ROOT / "web").glob("*.js"))
     quoted = re.findall('"(.+?)"', (ROOT / "docs" / "troubleshooting.md").read_text("utf-8"))
     assert quoted and not [message for message in quoted if message not in texts]
 
