@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -52,7 +53,9 @@ def _standing(plan: Carried, saved: Sequence[str]) -> str | None:
 
 
 def _content(plan: Carried) -> object:
-    tensors = sorted(carried_record(plan).tensors.items())
+    tensors = sorted(
+        item for item in carried_record(plan).tensors.items() if item[0] != "fingerprints"
+    )
     seeds = plan.seeds if _is_for_one_image(plan) else ()
     return seeds, [array.astype("f4").tobytes() for _, array in tensors]
 
@@ -76,7 +79,10 @@ def find_plan(
         if _is_for_one_image(plan) and not _is_that_image(plan, run):
             continue
         if plan.checksum:
-            fitting += [plan] if speed and plan.checksum == _checksum(run, speed) else []
+            if speed and plan.checksum == _checksum(run, speed):
+                fitting.append(plan)
+            elif speed and plan.place == plans.place:
+                cause = "the speed, sampler, steps, size or cfg changed"
             continue
         is_calibration = isinstance(plan.learnt, Calibration) if plan.learnt else not plan.speed
         if is_calibration == bool(speed):
@@ -97,6 +103,9 @@ def find_plan(
 
     if fitting:
         best = max(fitting, key=likeness)
+        if isinstance(best.learnt, Plan) and best.turn != plans.turn:
+            # It stands for the turns after its own too, which began otherwise.
+            best = replace(best, learnt=replace(best.learnt, fingerprints=None))
         if not (cause := (best.learnt and misfit(best.learnt)) or ""):
             return best, ""
     return None, one_line(cause, 200)

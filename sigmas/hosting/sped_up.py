@@ -14,6 +14,7 @@ from ..legacy.speed_ups import Format3SpeedUp
 from ..speeding.job import Job, Result, nothing_learnt, ordinary
 from ..speeding.learnt import Learnt
 from ..speeding.options import LEARN, OFF, SpeedUpOptions
+from ..speeding.outcome import Source
 from ..speeding.plan import Outline, Plan
 from ..speeding.planning import is_sound, plan_of
 from ..speeding.sampling import Sampling
@@ -22,7 +23,7 @@ from ..store.choosing import Found, find, store
 from ..store.key import SPEED_UP
 from ..store.nearness import has_own_loras
 from .image_plans import save_plan
-from .policy import choose, in_store
+from .policy import from_image, in_store
 from .run import Run
 from .step_caches import STEP_CACHE, CacheDetector
 
@@ -80,26 +81,27 @@ def _speed_up(options: SpeedUpOptions, run: Run, job: Job) -> Result:
             return None if learnt.fits(job.sampler) else "it is for another sampler"
         return "it cannot hold a max_error" if options.limit else earlier.misfit(learnt)
 
-    def stored(found: Found | None) -> Any:
-        return found.entry.learnt if found and not found.has_drifted else None
-
-    choice = choose(run, misfit, speed)
-    carried, learnt = choice.carried, stored(choice.found)
-    plan = carried.learnt if carried else None
+    choice = from_image(run, misfit, speed)
+    carried, plan = choice.carried, choice.learnt
+    # A plan may turn out to be another image's, and the store then serves after all.
+    is_settled = carried and not isinstance(plan, Plan | Outline)
+    found = None if is_settled else in_store(run, misfit)
+    stored = found.entry.learnt if found and not found.has_drifted else None
+    learnt = stored if isinstance(stored, Learnt) else None
     if isinstance(plan, Outline):
-        known = stored(in_store(run, misfit)) if plan.is_learnt else None
-        plan = plan_of(problem, plan, known if isinstance(known, Learnt) else None)
+        plan = plan_of(problem, plan, learnt if plan.is_learnt else None)
     elif carried and (carried.key, plan) == (None, None):
         # Its plan for a noisy sampler rests on the noise that this device drew in the dry runs.
         as_then = replace(job, on_device=True)
         job = job if as_then.obstacle() else as_then
         plan = rule_1_plan(job.setup.problem, options)
-    if isinstance(plan, Plan) or not (carried or isinstance(learnt, Format3SpeedUp)):
+    if isinstance(plan, Plan) or not (carried or isinstance(stored, Format3SpeedUp)):
         result, outcome, as_it_ran = job.follow(options, learnt, plan)
         save_plan(run, as_it_ran, speed)
     else:
-        save, source = partial(save_plan, run, speed=speed), "image" if carried else "learnt"
-        result, outcome = earlier.follow(plan or learnt, options, source, save)
+        save = partial(save_plan, run, speed=speed)
+        source: Source = "image" if carried else "learnt"
+        result, outcome = earlier.follow(plan or stored, options, source, save)
     return result, replace(outcome, notes=(*outcome.notes, *choice.remarks))
 
 

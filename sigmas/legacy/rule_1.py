@@ -22,6 +22,7 @@ _SMALL = Surrogate(
     response=8,
     guidance=0,
     jitter=0,
+    jacobian_scale=0.96,
     jacobian_noise=0.7,
 )
 _LARGE = replace(_SMALL, level=16, spread=3.5, tilt=0.2)

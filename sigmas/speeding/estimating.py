@@ -1,7 +1,7 @@
 """The running estimate: how far each image will land from the ordinary one.
 
-The surrogate says what each gap between real calls costs, and by how much the call that ends it
-misses its forecast. The real miss over the expected one scales that cost.
+The surrogate says how far a plan lands, and by how much each real call misses its forecast.
+The real misses over those scale that distance.
 """
 
 from __future__ import annotations
@@ -12,49 +12,47 @@ import numpy as np
 
 from ..checks import Floats
 from .observing import Observer
-from .planning import Expectation
 
-# benchmarks/tuning/speed_up.py fits these. Real errors are this many times the scaled surrogate's.
-ESTIMATE_SCALE = 0.7
-# For the gaps to come, each miss counts this many times as much as the one after it.
-MEMORY = 0.7
-# Of what a change of guidance does to x between real calls, about this share is an error.
-GUIDANCE_CHANGE_SHARE = 0.35
+# benchmarks/tuning/speed_up.py fits these. The error is the surrogate's `error_scale`, times the
+# ratio of the misses to a power, times the surrogate's distance to a power. A model that misses
+# more also spreads an error more, so the first power is above 1.
+MISS_POWER, DISTANCE_POWER = 1.2, 0.84
+# Each miss counts this many times as much as the one after it.
+MEMORY = 0.9
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
     """Each array has a value for each image of the batch, as a share of that image's RMS.
 
-    `spent` is the error that making every remaining call would leave. `scale` turns the
-    surrogate's distances into real ones, and `per_forecast` is what guidance adds with each call
-    that is left out.
+    `scale` turns the surrogate's distances into real ones. `drift` is what changes of guidance have
+    cost so far, and `per_answer` what they put into each answer that is forecast.
     """
 
-    spent: Floats
     scale: Floats
-    per_forecast: Floats
+    drift: Floats
+    per_answer: Floats
 
     @classmethod
-    def of(cls, seen: Observer, expected: Expectation, call: int, sizes: Floats) -> Estimate | None:
-        """Returns the estimate at the end of `call`, for images of these RMS sizes."""
-        told = [each for each in seen.misses if expected.misses[each] > 0]
-        if not told:
-            return None
-        ratios = np.array([seen.misses[each] / expected.misses[each] for each in told])
-        weights = MEMORY ** np.arange(len(told))[::-1]
-        scale = np.exp(weights @ np.log(ratios) / weights.sum())
-        variances = expected.variances[: call + 1]
-        # A gap that ended with no miss to show counts as those to come do.
-        gaps = variances[told] @ ratios**2 + np.delete(variances, told).sum() * scale**2
-        spent = np.hypot(ESTIMATE_SCALE * np.sqrt(gaps), GUIDANCE_CHANGE_SHARE * seen.drift)
+    def of(cls, seen: Observer, expected_misses: Floats, sizes: Floats, scale: float) -> Estimate:
+        """Returns the estimate for images of these RMS sizes."""
+        if told := [call for call in seen.misses if expected_misses[call] > 0]:
+            ratios = np.array([seen.misses[call] / expected_misses[call] for call in told])
+            weights = MEMORY ** np.arange(len(told))[::-1]
+            ratio = weights @ ratios / weights.sum() / sizes
+        else:
+            # The further a first prediction is beyond an image's size, the more has yet to change.
+            ratio = np.full_like(sizes, seen.first_size * seen.openness)
         return cls(
-            spent=spent / sizes,
-            scale=ESTIMATE_SCALE * scale / sizes,
-            per_forecast=GUIDANCE_CHANGE_SHARE * seen.latest_drift / sizes,
+            scale=scale * ratio**MISS_POWER,
+            drift=seen.drift.total / sizes,
+            per_answer=seen.drift.per_answer / sizes,
         )
 
-    def projected(self, variance: float, forecasts: int) -> Floats:
-        """Returns the final error, if the rest adds this variance on the surrogate."""
-        coming = max(variance, 0) * self.scale**2 + (forecasts * self.per_forecast) ** 2
-        return np.sqrt(self.spent**2 + coming)
+    def projected(self, distance: float, stake: float = 0.0) -> Floats:
+        """Returns the error of a plan that lands so far off on the surrogate.
+
+        `stake` is the weight in the result of the answers that it has yet to forecast.
+        """
+        of_guidance = np.hypot(self.drift, stake * self.per_answer)
+        return np.hypot(self.scale * distance**DISTANCE_POWER, of_guidance)

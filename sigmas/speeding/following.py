@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 from torch import Tensor
 
 from ..learning.probe import Latent
@@ -23,6 +24,9 @@ from .planning import Problem
 from .reacting import Planner
 from .reading import LinearSampler
 from .tracking import CallTracker
+
+# Above this cfg, the errors of the negative prediction outweigh those that the weights take back.
+_MOST_CFG_PP = 3.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,12 +49,17 @@ class Setup:
     @cached_property
     def problem(self) -> Problem:
         largest = max(self.latent.parts or [self.latent.shape[1:]], key=math.prod)
-        phases = [phase_at(sigma, self.windows) for sigma in self.sampler.sigmas[:-1]]
+        sigmas = self.sampler.sigmas[:-1]
+        # Where sigma rises, the image is made anew from there.
+        rises = np.cumsum(np.diff(sigmas, prepend=np.inf) > 0.5 * sigmas)
+        phases = [
+            (phase_at(sigma, self.windows), n) for sigma, n in zip(sigmas, rises, strict=True)
+        ]
         return Problem(
             sampler=self.sampler,
             octaves=surrogate.octaves_of(largest),
             flow=self.flow,
-            surrogates=(surrogate.SMOOTH, surrogate.NOISY_SMOOTH),
+            surrogates=(surrogate.SMOOTH, surrogate.NOISY),
             borders=tuple(n for n in range(1, len(phases)) if phases[n] != phases[n - 1]),
             poll=self.poll,
         )
@@ -76,7 +85,6 @@ class SpedUpRun(CallTracker):
     ) -> None:
         super().__init__(setup.sampler, setup.latent.shape, setup.check)
         self.options = options
-        self._source: Source = "image" if plan else "learnt" if learnt else "surrogate"
         self._planner = Planner(setup.problem, options, learnt, plan)
         self._observer = Observer(setup.sampler, setup.latent, setup.flow)
         self._answerer = Answerer(self.plan, self._observer, setup.windows)
@@ -84,13 +92,16 @@ class SpedUpRun(CallTracker):
 
     @property
     def plan(self) -> Plan:
-        """The answers so far, and the way on as it now stands. At the end, the plan as it ran."""
+        """The answers so far, and the way on as it now stands."""
         return self._planner.plan
 
     @property
     def is_real(self) -> bool:
         """Whether this call is meant for the network. A new prompt reaches it all the same."""
         return bool(self.reason) or self.calls in self.plan.real
+
+    def as_it_ran(self) -> Plan:
+        return replace(self.plan, fingerprints=self._observer.fingerprints())
 
     def without_feedback(self, guided: Tensor) -> Tensor:
         """Takes from the latest guided answer the part that only made up for earlier ones."""
@@ -114,7 +125,7 @@ class SpedUpRun(CallTracker):
             real=tuple(self.real),
             error=None if self.reason else self._planner.error(self._observer, rms(sample(result))),
             max_error=limit,
-            source=self._source,
+            source=self._source(),
             rule=self.plan.rule,
             notes=self._notes(),
             warnings=tuple(warnings),
@@ -135,10 +146,18 @@ class SpedUpRun(CallTracker):
         self._recognizer.note(guided)
         self.stop(self._observer.end_call(call, guided, self.real[-1:] == [call]))
         self._answerer.end_call(guided)
-        if self.reason or not self._observer.sizes:
+        is_cfg_pp = self.sampler.negative_gain and not self._planner.is_fixed
+        if is_cfg_pp and self._observer.cfg > _MOST_CFG_PP and not self._answerer.has_forecast:
+            self.stop("a CFG++ sampler cannot be forecast at so high a cfg. It is meant for 1 or 2")
+        if self.reason or self._observer.first is None:
             return
         self._planner.react(call, self._observer)
         self._answerer.plan = self.plan
+
+    def _source(self) -> Source:
+        if self._planner.is_fixed:
+            return "image"
+        return "learnt" if self.plan.outline.is_learnt else "surrogate"
 
     def _why_every_call(self) -> str:
         if self.reason:
@@ -148,7 +167,7 @@ class SpedUpRun(CallTracker):
         return self.options.why_every_call(self.calls)
 
     def _notes(self) -> tuple[str, ...]:
-        options, added = self.options, len(self.plan.real) - self._planner.fewest_calls
+        options, added = self.options, len(self.plan.real) - len(self._planner.base)
         if options.calls and options.calls < len(self.real):
             return (f"calls is {options.calls}, and it needs {len(self.real)}.",)
         if options.calls and (options.max_error or options.speed != DEFAULT_SPEED):

@@ -89,7 +89,7 @@ class Job:
 
         is_cleaned = theirs is not None and self.sampler.ends_in_noise
         result = _drive(replace(self.sampling, callback=callback if is_cleaned else theirs), run)
-        return result, run.finish(result), run.plan
+        return result, run.finish(result), run.as_it_ran()
 
     def learn(self) -> tuple[Tensor, Outcome, Learnt | None]:
         """Makes the ordinary render, and returns what it taught."""

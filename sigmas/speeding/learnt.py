@@ -18,7 +18,7 @@ from .statistics import Statistics
 
 # Errors lie along the data, so the network responds as if a band had this many times its power.
 # benchmarks/tuning/speed_up.py fits it.
-RESPONSE_POWER = 12.0
+RESPONSE_POWER = 4.0
 # Renders that saw this many values count for half of what they could.
 _HALF_CONFIDENCE = 400
 # This keeps a file under 1 MiB, by leaving out the faintest directions of a very long run.

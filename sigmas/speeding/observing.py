@@ -19,6 +19,12 @@ from .reading import LinearSampler
 _VALUES, _LEAST_IN_IMAGE = 1 << 13, 1 << 10
 # A state may lie this share of its size from where the dry runs put it.
 _MOST_OFF_PATH = 0.2
+# Of what a change of guidance does to x, about this share is an error. benchmarks/tuning/
+# speed_up.py checks it.
+DRIFT_SHARE = 0.25
+# Another device or precision moves a first prediction by less than this share, and a prompt more.
+_OTHER_IMAGE = 0.25
+PROJECTIONS, _MOST_FINGERPRINTS = 8, 64
 NOT_FINITE = "the model returned NaN or infinity"
 _OFF_PATH = "this sampler's steps are not those of its dry run"
 
@@ -34,16 +40,15 @@ def sample(latent: Tensor) -> Floats:
 
 
 def rms(values: Floats) -> Floats:
-    """It is never quite 0, so that it can be divided by."""
+    """Returns the RMS along the last axis. It is never quite 0, so that it can be divided by."""
     return np.sqrt(np.square(values).mean(axis=-1)) + 1e-30
 
 
 class Observer:
-    """Every array has a value for each image.
+    """`misses` holds, by real call, the RMS by which the guided prediction missed its forecast.
 
-    `misses` holds, by real call, the RMS by which the guided prediction missed its forecast, and
-    `sizes` the RMS of that prediction. Guidance that changes between real calls, or that forecasts
-    mislead, moves the result by `drift`, of which the latest forecast added `latest_drift`.
+    `size` is the RMS of the latest real prediction. Both have a value for each image. `first` is a
+    sample of the first prediction, and `openness` the RMS of the mask.
     """
 
     def __init__(self, sampler: LinearSampler, latent: Latent, flow: bool) -> None:
@@ -51,30 +56,40 @@ class Observer:
         mask = torch.ones(()) if self._full_mask is None else self._full_mask
         self._mask = sample(mask.expand(latent.shape))
         self._is_open = self._mask > self._mask.max() / 2
-        # The RMS of the mask, and of the first prediction where that is open.
-        self.openness, self.open_size = float(rms(self._mask).mean()), 0.0
+        self.openness = float(rms(self._mask).mean())
         self.misses: dict[int, Floats] = {}
-        self.sizes: dict[int, Floats] = {}
-        self.latest_drift = self._earlier_drift = np.zeros(len(self._mask))
-        self._gap_drift = np.zeros_like(self._mask)
-        sigmas = sampler.sigmas[1:]
-        # How much of a change to each answer reaches the result.
-        self._reach = np.diag(sampler.response, -1) / np.hypot(signal_level(sigmas, flow), sigmas)
+        self.first: Floats | None = None
+        self.size = np.ones(len(self._mask))
+        self.drift = Drift(sampler, flow, self._mask.shape)
         self._noted: list[tuple[Floats, Floats | None]] = []
         # That of the latest real call.
         self._guidance: _Guidance | None = None
-        self._is_exact = True
         # Where the dry runs put each state, if only the answers so far are counted.
         self._path = np.zeros(0)
 
     @property
-    def drift(self) -> Floats:
-        return np.hypot(self._earlier_drift, rms(self._gap_drift))
+    def first_size(self) -> float:
+        """The RMS of the first prediction, where the mask is open."""
+        return 0.0 if self.first is None else float(rms(self.first[self._is_open]))
 
     @property
-    def size(self) -> Floats:
-        """The best guess of the result's RMS."""
-        return next(reversed(self.sizes.values()), np.ones(len(self._mask)))
+    def cfg(self) -> float:
+        """The scale of the latest real call's guidance, as its answers show it."""
+        away = -self._guidance.scales[1:2].sum() if self._guidance else 0.0
+        return (1 + away) / (1 + self.sampler.negative_gain)
+
+    def fingerprints(self) -> Floats | None:
+        """Returns (images, projections): each first prediction, along a few random directions."""
+        if self.first is None:
+            return None
+        first = self.first[:_MOST_FINGERPRINTS, :_LEAST_IN_IMAGE]
+        directions = np.random.RandomState(0).standard_normal((first.shape[1], PROJECTIONS))
+        return first @ directions / first.shape[1] ** 0.5
+
+    def is_among(self, theirs: Floats) -> bool:
+        """Says whether the first image began as one of those with these fingerprints did."""
+        ours = self.fingerprints()
+        return ours is None or bool(rms(theirs - ours[0]).min() <= _OTHER_IMAGE * rms(ours[0]))
 
     def begin_call(self, call: int, x: Tensor) -> str | None:
         """Returns a reason to stop, if x is not where the dry runs put it."""
@@ -95,23 +110,21 @@ class Observer:
         if not all(np.isfinite(each).all() for each in (values, *(answer for answer, _ in noted))):
             return NOT_FINITE
         if self._path.size:
-            self._path += np.outer(self.sampler.response[:, call], values[self._is_open])
+            response = self.sampler.response[call:, call].astype(np.float32)
+            self._path[call:] += np.outer(response, values[self._is_open].astype(np.float32))
         if not noted:
             return None
-        terms, size = _terms([answer for answer, _ in noted]), rms(values)
-        self.open_size = self.open_size or float(rms(values[self._is_open]))
+        terms = _terms([answer for answer, _ in noted])
+        self.first = values if self.first is None else self.first
+        self.size = rms(values) if is_real else self.size
         # CFG++ steps along the negative prediction, which acts as far stronger guidance does.
-        if len(terms) > 1 and self.sampler.negative_gains is not None:
-            values = values + self.sampler.negative_gains[call] * (values - terms[0] - terms[1])
-        was_exact, self._is_exact = self._is_exact, is_real
-        if self._guidance is not None and not (is_real and was_exact):
-            change = self._reach[call] * self._is_open * (values - self._guidance.applied_to(terms))
-            self._gap_drift = self._gap_drift + change
-            self.latest_drift = self.latest_drift if is_real else rms(change)
+        if len(terms) > 1:
+            values = values + self.sampler.negative_gain * (values - terms[0] - terms[1])
+        if self._guidance is not None:
+            change = self._is_open * (values - self._guidance.applied_to(terms))
+            self.drift.note(call, change, values, is_real)
         if is_real:
-            self._earlier_drift, self._gap_drift = self.drift, np.zeros_like(values)
             self._guidance = _Guidance.of(terms, values, self._is_open)
-            self.sizes[call] = size
             misses = [miss for _, miss in noted if miss is not None]
             if len(misses) == len(noted):
                 scales = np.append(1, self._guidance.scales[1:])
@@ -123,6 +136,43 @@ class Observer:
         others = self._guidance.scales[1:] if self._guidance else np.zeros(0)
         guided = weighted_sum([1 - others.sum(), *others.tolist()], changes)
         return guided if self._full_mask is None else guided * self._full_mask.to(guided.device)
+
+
+class Drift:
+    """The error from guidance that changes between real calls, or that forecasts mislead.
+
+    `reach` says, by call, how much of a change to that answer reaches the result. `per_answer` is
+    the change to expect in each forecast to come. It and `total` have a value for each image.
+    """
+
+    def __init__(self, sampler: LinearSampler, flow: bool, shape: tuple[int, ...]) -> None:
+        sigmas = sampler.sigmas[1:]
+        state_sizes = np.hypot(signal_level(sigmas, flow), sigmas)
+        self.reach = np.abs(np.diag(sampler.response, -1)) / state_sizes
+        self.per_answer = self._closed = self._in_gap_before = self._latest = np.zeros(shape[0])
+        # What the present gap has moved the result by, unless no call has been left out in it.
+        self._gap: Floats | None = None
+
+    @property
+    def total(self) -> Floats:
+        return self._closed if self._gap is None else np.hypot(self._closed, rms(self._gap))
+
+    def note(self, call: int, change: Floats, guided: Floats, is_real: bool) -> None:
+        """`change` is the guided answer, less what the last real call's guidance would give."""
+        # The network takes back most of a change, but not one that scales the whole image.
+        gains = (change * guided).mean(axis=1) / rms(guided) ** 2
+        change = DRIFT_SHARE * change + (1 - DRIFT_SHARE) * gains[:, None] * guided
+        if not is_real:
+            self._gap = self.reach[call] * change + (0 if self._gap is None else self._gap)
+            # What only one gap has shown was a single jump.
+            self._latest = rms(change)
+            self.per_answer = np.minimum(self._latest, self._in_gap_before)
+        elif self._gap is not None:
+            self._closed = np.hypot(self.total, self.reach[call] * rms(change))
+            self._gap, self._in_gap_before = None, self._latest
+        else:
+            # Only a forecast can show that it has stopped, so it fades until one is tried.
+            self.per_answer = self.per_answer / 2
 
 
 @dataclass(frozen=True)

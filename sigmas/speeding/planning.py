@@ -9,8 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..checks import Floats
-from . import surrogate
+from . import surrogate as constants
 from .choosing import Search
 from .learnt import Learnt
 from .options import SpeedUpOptions
@@ -21,7 +20,7 @@ from .surrogate import Surrogate, surrogate_statistics
 
 _USUAL_STEPS, _USUAL_SHIFT = 20, 3.0
 # The most that what was learnt counts, beside the surrogate.
-LEARNT_SHARE = 0.7
+LEARNT_SHARE = 0.5
 # A plan from elsewhere may err this many times as much on the surrogate as our own.
 _MOST_ERROR_RATIO = 25
 _MOST_RUNGS = 16
@@ -45,8 +44,15 @@ class Problem:
     poll: Callable[[], object] = field(default=lambda: None, compare=False)
 
     @property
+    def surrogate(self) -> Surrogate:
+        return self.surrogates[self.sampler.adds_noise]
+
+    @property
     def guided(self) -> Problem:
-        return replace(self, surrogates=(surrogate.GUIDED, surrogate.NOISY_GUIDED))
+        """One set of constants serves every sampler that adds noise."""
+        if self.sampler.adds_noise:
+            return self
+        return replace(self, surrogates=(constants.GUIDED, constants.NOISY))
 
     @property
     def required(self) -> Calls:
@@ -59,16 +65,15 @@ class Problem:
 def simulator_of(problem: Problem, learnt: Learnt | None = None) -> Simulator:
     """With something learnt, it simulates the surrogate and the recorded renders together."""
     sampler, flow = problem.sampler, problem.flow
-    constants = problem.surrogates[sampler.adds_noise]
-    noise = constants.jacobian_noise
-    prior = surrogate_statistics(constants, sampler, problem.octaves, flow, problem.borders)
+    surrogate = problem.surrogate
+    prior = surrogate_statistics(surrogate, sampler, problem.octaves, flow, problem.borders)
     if learnt is None:
-        return Simulator(sampler, prior, flow, noise, problem.horizons, problem.poll)
+        return Simulator(sampler, prior, flow, surrogate, problem.horizons, problem.poll)
     unlearnt, recorded = simulator_of(problem), learnt.statistics(flow)
     # Scaled so that a plan with every third call errs alike on both, each then counts by its share.
     usual = tuple(sorted({*problem.required, *range(1, sampler.calls, 3)}))
     both, answers = (
-        (Simulator(sampler, recorded, flow, noise), unlearnt),
+        (Simulator(sampler, recorded, flow, surrogate), unlearnt),
         unlearnt.fit(usual).answers,
     )
     errors = [float(each.errors([usual], answers)[0]) for each in both]
@@ -76,7 +81,7 @@ def simulator_of(problem: Problem, learnt: Learnt | None = None) -> Simulator:
         return unlearnt
     share = LEARNT_SHARE * learnt.confidence
     pooled = recorded.scaled(share**0.5 / errors[0]) + prior.scaled((1 - share) ** 0.5 / errors[1])
-    return Simulator(sampler, pooled, flow, noise, problem.horizons, problem.poll)
+    return Simulator(sampler, pooled, flow, surrogate, problem.horizons, problem.poll)
 
 
 @lru_cache(64)
@@ -113,15 +118,15 @@ def _search(problem: Problem, made: Calls, first_free: int) -> Search:
 def ladder(problem: Problem, like: Calls, made: Calls, first_free: int) -> dict[Calls, float]:
     """Returns ways to go on, from the fewest calls to all of them, and the distance of each.
 
-    In each, the calls to come are spread as those of `like` are.
+    In each, the calls to come are spread as those of `like` are, up to its last.
     """
     calls = problem.sampler.calls
-    knots, room = np.array([*like, calls]), calls - first_free
+    knots, room = np.array(like), calls - first_free
     start = np.interp(first_free - 1, knots, np.arange(len(knots)))
     counts = np.geomspace(1, room + 1, _MOST_RUNGS).round() - 1 if room > _MOST_RUNGS else None
     rungs = []
     for count in range(room + 1) if counts is None else np.unique(counts).astype(int):
-        shares = np.linspace(start, len(like), count + 2)[1:-1]
+        shares = np.linspace(start, len(like) - 1, count + 1)[1:]
         places = np.interp(shares, np.arange(len(knots)), knots).round() - np.arange(count)
         places = np.maximum.accumulate(places.clip(first_free, calls - count)) + np.arange(count)
         coming = {*map(int, places), *(call for call in problem.required if call >= first_free)}
@@ -129,49 +134,21 @@ def ladder(problem: Problem, like: Calls, made: Calls, first_free: int) -> dict[
     return dict(zip(rungs, simulator_of(problem).distances(rungs).tolist(), strict=True))
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Expectation:
-    """What the surrogate expects of a run with N calls.
-
-    `misses` is (N,), and holds the RMS by which each real call misses its forecast. `variances` is
-    (N + 1,): at each real call and at the end, what the gap before it adds to the square of the
-    final distance.
-    """
-
-    misses: Floats
-    variances: Floats
-
-
-@lru_cache(1024)
-def expectation(problem: Problem, real: Calls) -> Expectation:
-    simulator, calls = simulator_of(problem), problem.sampler.calls
-    ends = [*real[1:], calls]
-    closed = [(*real[:made], *range(end, calls)) for made, end in enumerate(ends, 1)]
-    variances = np.zeros(calls + 1)
-    variances[ends] = np.diff(np.maximum.accumulate(simulator.distances(closed) ** 2), prepend=0)
-    return Expectation(misses=misses_of(problem, real), variances=variances)
-
-
 @lru_cache(256)
 def plan_of(problem: Problem, outline: Outline, learnt: Learnt | None = None) -> Plan:
     """Fits the weights. What was learnt changes only those of the answers."""
     real, switch = outline.real, outline.guided_from
-    fit = _fit(problem, real)
+    fit = fit_of(problem, real)
     answers = simulator_of(problem, learnt).fit(real).answers if learnt else fit.answers
     forecasts = fit.forecasts
     if switch:
-        forecasts = np.vstack([forecasts[:switch], _fit(problem.guided, real).forecasts[switch:]])
+        forecasts = np.vstack([forecasts[:switch], fit_of(problem.guided, real).forecasts[switch:]])
         answers = simulator_of(problem.guided, learnt).fit(real, answers[:switch]).answers
     return Plan(outline=outline, answers=answers, forecasts=forecasts, borders=problem.borders)
 
 
-def misses_of(problem: Problem, real: Calls) -> Floats:
-    """Returns the RMS by which each real call misses its forecast on the surrogate."""
-    return _fit(problem, real).misses
-
-
-@lru_cache(256)
-def _fit(problem: Problem, real: Calls) -> Fit:
+@lru_cache(1024)
+def fit_of(problem: Problem, real: Calls) -> Fit:
     return simulator_of(problem).fit(real)
 
 

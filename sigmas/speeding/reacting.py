@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from ..checks import Floats
-from . import planning
+from . import planning, surrogate
 from .estimating import Estimate
 from .learnt import Learnt
 from .observing import Observer
@@ -15,22 +16,27 @@ from .options import SpeedUpOptions
 from .plan import Calls, Outline, Plan
 from .planning import Problem
 
-# benchmarks/tuning/speed_up.py fits these. A run is planned as guided once its first prediction,
-# or a later miss, is this many times that on the guided surrogate.
-GUIDED_SIZE, GUIDED_MISS = 0.85, 1.0
-# The first misses say little, so the gaps to come are taken as this many times as costly.
-WARINESS = 3.0, 2.0, 1.5
+# benchmarks/tuning/speed_up.py scores these. A run is planned as guided once its first prediction
+# has this RMS, where an image has about 1, or a miss is this many times the guided surrogate's.
+GUIDED_SIZE, GUIDED_MISS = 1.1, 1.0
 # The run aims this many times closer than its ceiling.
-MARGIN = 1.3
-# Once the ceiling is out of reach, the rest may make the error this many times larger.
+MARGIN = 1.8
+# Once that is out of reach, the rest may make the error this many times larger.
 SLACK = 1.1
+# The first misses say little, so under `max_error` the error is taken as this many times as large,
+# and a gap is at most so many times the longest so far, plus one.
+WARINESS, GAP_GROWTH = (4.0, 3.0, 2.0), 2
+# The surrogate has no term for CFG++, or for guidance that changes between calls. Under a speed
+# their errors count this many times, so that such a run lands about as close as a plain one.
+CFG_PP_CAUTION, DRIFT_CAUTION = 2.0, 4.5
 
 
 class Planner:
     """`plan` holds the answers given so far, and the best way to go on.
 
     `problem` has the smooth surrogate. A plan that is `given` stays as it is, and only its error
-    is estimated. `fewest_calls` is what the options ask for, before any are added.
+    is estimated, unless the first prediction shows that it is another image's. `base` holds the
+    calls that the options ask for, before any is added or dropped.
     """
 
     def __init__(
@@ -40,83 +46,119 @@ class Planner:
         learnt: Learnt | None = None,
         given: Plan | None = None,
     ) -> None:
-        self._options, self._learnt, self._is_fixed = options, learnt, given is not None
+        self._options, self._learnt, self.is_fixed = options, learnt, given is not None
         self._smooth = self._problem = problem
         # The first prediction decides how the run sets out, so nothing is searched before it.
-        self.plan = given or planning.plan_of(problem, Outline(real=(0,), is_learnt=bool(learnt)))
-        self.fewest_calls = len(self.plan.real)
-        self._first_calls: Calls = ()
+        self._start = Outline(real=(0,), is_learnt=bool(learnt))
+        self.plan = given or planning.plan_of(problem, self._start)
+        self.base: Calls = ()
 
     def react(self, call: int, seen: Observer) -> None:
-        """Takes in what `call` has shown."""
+        """Takes in what `call` has shown. The first that it hears of is the first real one."""
+        is_first = not self.base
+        if is_first and not (
+            self.plan.fingerprints is None or seen.is_among(self.plan.fingerprints)
+        ):
+            self.plan, self.is_fixed = planning.plan_of(self._smooth, self._start), False
         outline, real, first_free = self.plan.outline, self.plan.real, call + 1
-        made = tuple(each for each in real if each < first_free)
-        is_switch = self._problem is self._smooth and self._looks_guided(call, seen)
+        is_switch = self._problem != self._smooth.guided and self._looks_guided(call, seen)
         if is_switch:
             self._problem, outline = self._smooth.guided, replace(outline, guided_from=first_free)
-        if self._is_fixed or first_free == self.plan.calls:
+        if self.is_fixed or first_free == self.plan.calls:
+            self.base = self.base or real
             return
-        if not self._first_calls:
-            real = self._set_out(call)
+        if is_first:
+            real = self.base = self._set_out(call)
         elif is_switch:
-            real = planning.best_rest(self._problem, made, first_free, len(real))
-        if self._options.ceiling and (estimate := self._estimate(call, seen, seen.size)):
-            wariness = (*WARINESS, 1.0)[min(len(seen.misses) - 1, len(WARINESS))]
-            estimate = replace(estimate, scale=wariness * estimate.scale)
-            real = self._within(self._options.ceiling, estimate, real, made, first_free)
+            made = tuple(each for each in real if each < first_free)
+            real = self.base = planning.best_rest(self._problem, made, first_free, len(real))
+        # Under a limit the second call is real, whatever the first has shown.
+        if self._options.ceiling and (seen.misses or not self._options.limit):
+            real = self._within(self._options.ceiling, seen, real, first_free)
         self.plan = planning.plan_of(self._smooth, replace(outline, real=real), self._learnt)
 
     def error(self, seen: Observer, sizes: Floats) -> float | None:
         """Returns the worst image's distance from the ordinary one, as a share of its size."""
-        estimate = self._estimate(self.plan.calls, seen, sizes)
-        return None if estimate is None else float(estimate.spent.max())
+        if not seen.misses:
+            return None
+        distance = planning.fit_of(self._problem, self.plan.real).distance
+        return float(self._estimate(seen, sizes).projected(distance).max())
 
     def _set_out(self, call: int) -> Calls:
         """`call` is the first that reached the network. A guider answered any before it."""
-        problem, options, calls = self._problem, self._options, self.plan.calls
+        problem, options = self._problem, self._options
         # Under a limit, a blind first gap could spend all of it.
         second = (call + 1,) if options.limit else ()
         start = SpeedUpOptions() if options.limit else replace(options, max_error=0.0)
-        real = self._first_calls = planning.first_calls(problem, start, second)
-        if call:
-            made = (*range(call + 1), *second)
-            real = planning.best_rest(problem, made, len(made), min(len(real) + call, calls))
-        self.fewest_calls = 0 if options.limit else len(real)
-        return real
+        real = planning.first_calls(problem, start, second)
+        if not call:
+            return real
+        made = (*range(call + 1), *second)
+        return planning.best_rest(problem, made, len(made), min(len(real) + call, self.plan.calls))
 
     def _looks_guided(self, call: int, seen: Observer) -> bool:
-        guided = self._smooth.guided
-        if call in seen.misses:
-            expected = GUIDED_MISS * planning.misses_of(guided, self.plan.real)[call]
-            return bool(seen.misses[call].mean() > expected * seen.openness)
-        expected = GUIDED_SIZE * planning.simulator_of(guided).sizes[call]
-        return call == min(seen.sizes) and bool(seen.open_size > expected)
+        if self.base and call in seen.misses:
+            expected = planning.fit_of(self._smooth.guided, self.plan.real).misses[call]
+            return bool(seen.misses[call].mean() > GUIDED_MISS * expected * seen.openness)
+        fault = surrogate.SMOOTH.fault * surrogate.error_scales(self._smooth.sampler.sigmas)[call]
+        return not self.base and seen.first_size > GUIDED_SIZE * math.hypot(1, fault)
 
-    def _estimate(self, call: int, seen: Observer, sizes: Floats) -> Estimate | None:
-        if not seen.misses:
-            return None
-        return Estimate.of(seen, planning.expectation(self._problem, self.plan.real), call, sizes)
+    def _estimate(self, seen: Observer, sizes: Floats) -> Estimate:
+        expected = planning.fit_of(self._problem, self.plan.real).misses
+        return Estimate.of(seen, expected, sizes, self._problem.surrogate.error_scale)
 
-    def _within(
-        self, ceiling: float, estimate: Estimate, real: Calls, made: Calls, first_free: int
-    ) -> Calls:
+    def _wary(self, seen: Observer) -> Estimate:
+        """Returns the estimate to plan by, which errs on the side of more calls."""
+        estimate, misses = self._estimate(seen, seen.size), len(seen.misses)
+        if self._options.limit:
+            wariness = WARINESS[misses - 1] if misses <= len(WARINESS) else 1.0
+            return replace(estimate, scale=wariness * estimate.scale)
+        return Estimate(
+            scale=(CFG_PP_CAUTION if seen.sampler.negative_gain else 1.0) * estimate.scale,
+            drift=DRIFT_CAUTION * estimate.drift,
+            per_answer=DRIFT_CAUTION * estimate.per_answer,
+        )
+
+    def _within(self, ceiling: float, seen: Observer, real: Calls, first_free: int) -> Calls:
         """Returns the fewest calls that keep every image under the ceiling. `real` is the plan."""
-        problem, calls = self._problem, self.plan.calls
-        allowed = np.maximum(ceiling / MARGIN, SLACK * estimate.spent)
+        estimate, made = self._wary(seen), tuple(call for call in real if call < first_free)
+        # An answer that goes straight into the image has nothing after it to put it right.
+        stakes = seen.drift.reach / (1 - seen.drift.reach).clip(0.1)
 
-        def is_within(rest: Calls, variance: float) -> bool:
-            forecasts = calls - first_free - (len(rest) - len(made))
-            return bool((estimate.projected(variance, forecasts) <= allowed).all())
+        def projected(calls: Calls, distance: float) -> Floats:
+            return estimate.projected(
+                distance, np.delete(stakes, [*range(first_free), *calls]).sum()
+            )
 
-        is_good = is_within(real, planning.expectation(problem, real).variances[first_free:].sum())
-        # Between real calls, nothing has been seen that could allow fewer.
-        if is_good and (len(real) <= self.fewest_calls or made[-1] < first_free - 1):
+        planned = projected(real, planning.fit_of(self._problem, real).distance)
+        fewest = self._fewest(real, made, first_free)
+        if len(real) <= fewest and planned.max() <= ceiling / MARGIN:
             return real
-        rungs = planning.ladder(problem, self._first_calls, made, first_free)
+        rungs = planning.ladder(self._problem, self.base, made, first_free)
         everything, least = list(rungs.items())[-1]
-        for rest, distance in rungs.items():
-            if is_good and len(rest) >= len(real):
+        allowed = np.maximum(ceiling / MARGIN, SLACK * projected(everything, least))
+        may_stay = (planned <= allowed).all() and self._is_watched(real, made)
+        for calls, distance in rungs.items():
+            if may_stay and len(calls) >= len(real):
                 return real
-            if len(rest) >= self.fewest_calls and is_within(rest, distance**2 - least**2):
-                return planning.improved(problem, rest, first_free)
+            is_enough = len(calls) >= fewest and (projected(calls, distance) <= allowed).all()
+            if is_enough and self._is_watched(calls, made):
+                moved = planning.improved(self._problem, calls, first_free)
+                is_better = (projected(moved, distance) <= allowed).all()
+                return moved if is_better and self._is_watched(moved, made) else calls
         return everything
+
+    def _fewest(self, real: Calls, made: Calls, first_free: int) -> int:
+        # Between real calls, nothing has been seen that could allow fewer.
+        if made[-1] < first_free - 1:
+            return len(real)
+        # Under a speed, a call that was added is not taken from those to come.
+        coming = [call for call in self.base if call >= first_free]
+        return 0 if self._options.limit else len(made) + len(coming)
+
+    def _is_watched(self, calls: Calls, made: Calls) -> bool:
+        """Says whether misses would show in time what these calls cost, as `max_error` needs."""
+        if not self._options.limit:
+            return True
+        *before, gap = np.diff([*calls, self.plan.calls])[: len(made)]
+        return gap <= GAP_GROWTH * max(before, default=0) + 1 and calls[-1] >= self.base[-1]

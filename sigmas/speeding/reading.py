@@ -25,8 +25,7 @@ _VALUES = 4096
 _MOST_MISFIT = 0.02
 # A sampler adds noise if a fifth of its calls see fresh noise of this share of their sigma.
 _LEAST_NOISE = 0.02
-# Beyond this, the answers say nothing of what the sampler does with the negative prediction.
-_MOST_NEGATIVE_GAIN = 200
+_MOST_GAIN_CHANGE = 0.5
 
 
 class UnreadableError(Exception):
@@ -49,7 +48,7 @@ class LinearSampler:
     (N + 1, N), and `noise` is (N + 1, noises), with no columns if the sampler adds none.
 
     A sampler of the CFG++ family also reads the negative prompt's prediction Uᵢ. It then acts about
-    as if Aᵢ were Aᵢ + gᵢ·(Aᵢ − Uᵢ), with the (N,) `negative_gains` g. Its states, and those of a
+    as if Aᵢ were Aᵢ + g·(Aᵢ − Uᵢ), where g is its `negative_gain`. Its states, and those of a
     sampler that ever adds noise, are not `is_predictable` from the answers.
     """
 
@@ -57,7 +56,7 @@ class LinearSampler:
     start: Floats
     response: Floats
     noise: Floats
-    negative_gains: Floats | None = None
+    negative_gain: float = 0.0
     is_predictable: bool = True
 
     @property
@@ -144,15 +143,15 @@ def read_sampler(dry_run: DryRun, like: Tensor, first: float, last: float) -> Li
     if abs(share[-1]) > 0.5 and last < 0.2 * first:
         raise UnreadableError("this sampler does not take the model's answers for clean images")
     remainder = alone - np.outer(share, alone[0])
-    gains = _negative_gains(response, to_difference)
+    gain = _negative_gain(response, to_difference)
     is_noisy = (_rms(remainder)[:-1] >= _LEAST_NOISE * levels[:-1]).any()
     return LinearSampler(
         sigmas=levels,
         start=_rounded(share),
         response=_rounded(response),
         noise=_rounded(_added_noise(remainder, levels) if is_noisy else remainder[:, :0]),
-        negative_gains=gains,
-        is_predictable=gains is None and not is_noisy,
+        negative_gain=gain,
+        is_predictable=not (gain or is_noisy),
     )
 
 
@@ -189,17 +188,16 @@ def _states(
     return [float(each) for each in sigmas], torch.stack(states).cpu().double().numpy()
 
 
-def _negative_gains(response: Floats, to_difference: Floats) -> Floats | None:
+def _negative_gain(response: Floats, to_difference: Floats) -> float:
     """Takes the response to each answer, and to its difference from the negative prediction."""
     if np.abs(to_difference).max() < 1e-3:
-        return None
-    # Two calls on, a sampler with two stages has ended its step.
-    calls = np.arange(response.shape[1])
-    later = (calls + 2).clip(max=len(calls))
-    usual, extra = response[later, calls], to_difference[later, calls]
-    if (np.abs(extra) > _MOST_NEGATIVE_GAIN * np.abs(usual) + 1e-3).any():
-        raise UnreadableError("this sampler's steps hang on the negative prompt's prediction")
-    return extra / np.where(usual, usual, np.inf)
+        return 0.0
+    gains = np.diag(to_difference, -1) / (np.diag(response, -1) + 1e-12)
+    # One set of weights serves both prompts, so the gain must be about the same at each call.
+    if np.abs(np.diff(gains, append=0) / (1 + np.abs(gains))).mean() > _MOST_GAIN_CHANGE:
+        raise UnreadableError("this sampler weighs the negative prompt otherwise at each call")
+    totals = to_difference[1:].sum(axis=1) / (response[1:].sum(axis=1) + 1e-12)
+    return float(_rounded(np.median(np.abs(totals))))
 
 
 def _added_noise(remainder: Floats, sigmas: Floats) -> Floats:

@@ -17,12 +17,11 @@ from ..noise.noise_schedule import signal_level
 from .plan import HISTORY, STATE_NOW, STATE_THEN, Calls
 from .reading import LinearSampler
 from .statistics import Statistics
+from .surrogate import Surrogate
 
 # Directions with less than this share of a band's energy are left out.
 _NEGLIGIBLE = 1e-11
 _RIDGE = 1e-9
-# Away from the ordinary run, a network responds with this share of the Gaussian denoiser's gain.
-JACOBIAN_SCALE = 0.96
 # The error of a gap is fed back over this share of as many calls. A large correction in one answer
 # would mislead guidance that is not linear.
 FEEDBACK_SHARE = 1 / 3
@@ -45,12 +44,14 @@ def near_horizons(real: np.ndarray) -> np.ndarray:
 class Fit:
     """One simulated run. `answers` and `forecasts` are as a `Plan`'s, and `misses` is (calls,).
 
-    It holds the RMS by which each real call missed its forecast.
+    It holds the RMS by which each real call missed its forecast. `distance` is the result's RMS
+    distance from the ordinary one.
     """
 
     answers: Floats
     forecasts: Floats
     misses: Floats
+    distance: float = 0.0
 
 
 class Simulator:
@@ -61,7 +62,7 @@ class Simulator:
         sampler: LinearSampler,
         statistics: Statistics,
         flow: bool,
-        jacobian_noise: float,
+        surrogate: Surrogate,
         horizons: Horizons = near_horizons,
         poll: Callable[[], object] = lambda: None,
     ) -> None:
@@ -84,17 +85,20 @@ class Simulator:
         # The work of one run. Rounding may change the coordinates, so it does not count those.
         self.cost = self.calls * bands * (len(vectors) + HISTORY)
         self._predictions, self._states = vectors[: self.calls], vectors[self.calls :]
-        # The RMS of each of the ordinary run's predictions.
-        self.sizes = np.linalg.norm(self._predictions, axis=1)
         self._in_band = np.eye(bands)[band]
 
         sigmas = sampler.sigmas[:, None]
         alphas, power = signal_level(sigmas, flow), statistics.power[band]
         # What a Gaussian flow carries on to the image, of the square of an error in each state.
         carried = power / (alphas**2 * power + sigmas**2)
-        self._gains = JACOBIAN_SCALE * alphas * carried
+        self._gains = surrogate.jacobian_scale * alphas * carried
         # A network keeps some directions of a change and drops others, with this variance.
-        self._variances = jacobian_noise**2 * JACOBIAN_SCALE * carried * (1 - alphas * self._gains)
+        self._variances = (
+            surrogate.jacobian_noise**2
+            * surrogate.jacobian_scale
+            * carried
+            * (1 - alphas * self._gains)
+        )
         self._weights = statistics.emphasis[band] ** 2 * carried
         # The smallest changes that clear a state's error are in proportion to their response.
         remaining = np.square(sampler.response)[:, ::-1].cumsum(axis=1)[:, ::-1]
@@ -113,9 +117,12 @@ class Simulator:
 
     def fit(self, real: Calls, given: Floats | None = None) -> Fit:
         """Returns the weights for these real calls, rounded as an image stores them."""
-        answers, forecasts = np.zeros((2, self.calls, self.terms), np.float32)
-        self._run([real], given, fit := Fit(answers, forecasts, np.zeros(self.calls)))
-        return Fit(answers.astype(float), forecasts.astype(float), fit.misses)
+        answers, forecasts = np.zeros((2, self.calls, self.terms))
+        offset = self._run([real], given, fit := Fit(answers, forecasts, np.zeros(self.calls)))
+        answers, forecasts = (
+            each.astype(np.float32).astype(float) for each in (answers, forecasts)
+        )
+        return Fit(answers, forecasts, fit.misses, float(np.linalg.norm(offset)))
 
     def _run(
         self, sets: Sequence[Calls], given: Floats | None = None, fit: Fit | None = None

@@ -7,7 +7,7 @@ denoiser's answer, plus terms that wander in λ. docs/method.md has the equation
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -39,30 +39,48 @@ class Surrogate:
     response: float
     # The size of what guidance adds, as a share of √P. It fades as the image settles.
     guidance: float
-    # A part of each prediction that is new at every call, as a share of the posterior's width.
+    # A part of each prediction that has no slope to forecast, as a share of the posterior's width.
     jitter: float
-    # Away from the ordinary run, a part of the network's response cannot be foreseen.
+    # Away from the ordinary run, the network responds with this share of the Gaussian denoiser's
+    # gain, plus a part that cannot be foreseen.
+    jacobian_scale: float
     jacobian_noise: float
+    # The running estimate is in proportion to this. No weight depends on it.
+    error_scale: float = 1.0
 
 
 GUIDED = Surrogate(
-    level=1.5,
-    spread=2.2,
+    level=1.2,
+    spread=1.5,
     mean=0.9,
-    rough=0.47,
-    fault=0.013,
-    length=1.7,
-    tilt=0.3,
-    response=12,
-    guidance=0.7,
-    jitter=0.04,
-    jacobian_noise=2,
+    rough=0.58,
+    fault=0.1,
+    length=2,
+    tilt=0.35,
+    response=2.5,
+    guidance=0.95,
+    jitter=0.15,
+    jacobian_scale=0.9,
+    jacobian_noise=1.6,
+    error_scale=0.47,
 )
-SMOOTH = replace(
-    GUIDED, level=2.5, spread=1.4, tilt=0.45, guidance=0.15, jitter=0.02, jacobian_noise=0.9
+SMOOTH = Surrogate(
+    level=2,
+    spread=1.5,
+    mean=0.9,
+    rough=0.33,
+    fault=0.02,
+    length=1.35,
+    tilt=0.52,
+    response=5,
+    guidance=0.06,
+    jitter=0.02,
+    jacobian_scale=0.96,
+    jacobian_noise=0.65,
+    error_scale=0.5,
 )
 # Added noise does not lie along the data, so a network passes far less of it on.
-NOISY_GUIDED = Surrogate(
+NOISY = Surrogate(
     level=1.2,
     spread=1.7,
     mean=0.3,
@@ -71,11 +89,12 @@ NOISY_GUIDED = Surrogate(
     length=2,
     tilt=0.4,
     response=1,
-    guidance=2,
+    guidance=0.6,
     jitter=0,
-    jacobian_noise=1,
+    jacobian_scale=0.96,
+    jacobian_noise=0.85,
+    error_scale=0.5,
 )
-NOISY_SMOOTH = replace(NOISY_GUIDED, guidance=0.15, jacobian_noise=0.7)
 # Where a prompt, ControlNet or hook begins or ends, the mean image jumps by this share of √P.
 BORDER_JUMP = 1.5
 
@@ -90,6 +109,11 @@ def octaves_of(shape: tuple[int, ...]) -> int:
     """Returns the octaves of spatial frequency in a latent of this shape, without its batch."""
     area = math.prod(shape[-2:]) if len(shape) >= 3 else math.prod(shape[-1:])
     return min(max(round(math.log2(area) / 2), 3), 8)
+
+
+def error_scales(sigmas: Floats) -> Floats:
+    """Returns how much of the network's own error reaches the prediction, at each of these."""
+    return sigmas / np.hypot(1, sigmas) if sigmas.max() > _HIGHEST_SIGMA_FOR_EPS else sigmas
 
 
 def surrogate_statistics(
@@ -138,17 +162,21 @@ def _trajectory(
     variance = alphas**2 * power + sigmas**2
     gain, kept = alphas * power / variance, alphas**2 * power / variance
     unsettled, width = (1 - kept) * np.sqrt(power), np.sqrt(power * kept * (1 - kept))
-    predicts_v = sigmas.max() > _HIGHEST_SIGMA_FOR_EPS
-    fault = np.ones_like(power) * (sigmas / np.hypot(1, sigmas) if predicts_v else sigmas)
-    wander = _wander(lambdas, surrogate)
+    fault = np.ones_like(power) * error_scales(sigmas)
+
+    def apart(lowest: float = -math.inf) -> Floats:
+        clipped = lambdas.clip(lowest)
+        return np.abs(clipped[:, None] - clipped) / surrogate.length
+
+    wander = _process(_matern(apart()))
     # Each term has a size for each power and call, and a share of its own causes at each call.
     terms = (
         (0 * width, np.ones((calls, 1))),
         (surrogate.mean * unsettled, np.ones((calls, 1))),
         (surrogate.rough * width, wander),
         (surrogate.fault * fault, wander),
-        (surrogate.guidance * unsettled, _wander(lambdas.clip(_LOWEST_GUIDED_LAMBDA), surrogate)),
-        (surrogate.jitter * width, np.eye(calls)),
+        (surrogate.guidance * unsettled, _process(_matern(apart(_LOWEST_GUIDED_LAMBDA)))),
+        (surrogate.jitter * width, _process(np.exp(-apart()))),
         (BORDER_JUMP * unsettled, np.arange(calls)[:, None] >= np.array(borders)),
         (0 * width, sampler.noise[:-1]),
     )
@@ -163,8 +191,12 @@ def _trajectory(
     return np.concatenate([predictions, states], axis=1) if sampler.adds_noise else predictions
 
 
-def _wander(lambdas: Floats, surrogate: Surrogate) -> Floats:
-    """Returns a square root of the covariance of a Matérn 3/2 process at these λ."""
-    apart = math.sqrt(3) * np.abs(lambdas[:, None] - lambdas) / surrogate.length
-    sizes, directions = np.linalg.eigh((1 + apart) * np.exp(-apart))
+def _matern(apart: Floats) -> Floats:
+    """Returns the correlation of a Matérn 3/2 process, at distances in units of its length."""
+    return (1 + math.sqrt(3) * apart) * np.exp(-math.sqrt(3) * apart)
+
+
+def _process(covariance: Floats) -> Floats:
+    """Returns each call's share of independent unit causes, for a process of this covariance."""
+    sizes, directions = np.linalg.eigh(covariance)
     return directions * np.sqrt(sizes.clip(0))

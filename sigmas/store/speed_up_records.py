@@ -9,6 +9,7 @@ import numpy as np
 
 from ..checks import check_integer, check_number
 from ..speeding.learnt import Learnt
+from ..speeding.observing import PROJECTIONS
 from ..speeding.plan import HISTORY, RULE, Calls, Outline, Plan
 from ..speeding.reading import MOST_CALLS
 from .calibration_records import MAX_WEIGHT
@@ -59,6 +60,7 @@ def learnt_from(record: Record) -> Learnt:
 
 def plan_record(plan: Plan) -> Record:
     tensors = {"answers": plan.answers, "forecasts": plan.forecasts}
+    tensors |= {} if plan.fingerprints is None else {"fingerprints": plan.fingerprints}
     details = asdict(plan.outline) | {"borders": plan.borders, "rule": plan.rule}
     return Record(PLAN, {}, tensors, details, version=5)
 
@@ -73,6 +75,12 @@ def plan_from(record: Record) -> Plan:
         raise ValueError("its arrays have the wrong shapes")
     if not all((np.abs(each) <= MAX_WEIGHT).all() for each in arrays):
         raise ValueError(f"it has a weight that is not a number within ±{MAX_WEIGHT:g}")
+    fingerprints = record.tensors.get("fingerprints")
+    if fingerprints is not None and (fingerprints.shape[1:], bool(fingerprints.size)) != (
+        (PROJECTIONS,),
+        True,
+    ):
+        raise ValueError("its arrays have the wrong shapes")
     calls = check_integer("its number of calls", len(answers), 1, MOST_CALLS)
 
     def checked(listed: Any) -> Calls:
@@ -89,6 +97,7 @@ def plan_from(record: Record) -> Plan:
         forecasts=forecasts,
         borders=checked(details.get("borders", ())),
         rule=check_integer("its rule", details["rule"], 1, 10**6),
+        fingerprints=None if fingerprints is None else fingerprints.astype(float),
     )
 
 

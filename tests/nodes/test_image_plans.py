@@ -166,7 +166,7 @@ def test_a_plan_for_other_steps_is_passed_over_and_one_that_nothing_used_is_drop
     save(server, sped_up(speed="learn", steps=7))
     shared = save(server, sped_up(steps=7))
     changed = save(server, sped_up(steps=6), shared.info)
-    assert "passed over: steps changed from 7 to 6" in changed.log
+    assert "passed over: the speed, sampler, steps, size or cfg changed" in changed.log
     assert len(changed.plans["sample"]) == 1 and changed.plans != shared.plans
     assert save(server, graph(sample=ksampler("euler", "normal")), shared.info).info == WORKFLOW
     assert save(server, graph(sample=ksampler("euler", "normal")), None).info == {}

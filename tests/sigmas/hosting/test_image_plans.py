@@ -76,7 +76,29 @@ def test_an_image_that_used_the_surrogate_keeps_no_other_seed_from_what_was_lear
         "Uses the image's plan.",
         "Uses what was learnt.",
     ]
-    assert record_from_text(shared[sped_up][0][1]).details["rule"] == 1
+    assert record_from_text(shared[sped_up][0][1]).details["rule"] == 2
+
+
+@pytest.mark.parametrize("seed", [1, 3], ids=["unlearnt", "learnt"])
+def test_with_another_prompt_the_same_seed_reacts_afresh(shared, cache_folder, seed):
+    host = Host(cache_folder, prompt=2, brought=(shared[sped_up][seed - 1][1],))
+    assert torch.equal(sped_up(host, seed), sped_up(host.but(brought=("",)), seed))
+    assert "image's plan" not in host.told[0]
+
+
+def test_an_outline_is_short_and_gives_the_picture_of_an_unlearnt_plan(shared, cache_folder):
+    image, plan = shared[sped_up][0]
+    sped_up(Host(cache_folder), 8)
+    host = Host(cache_folder, brought=(hosting.outline_of(plan),))
+    assert len(host.brought[0]) < 20
+    assert torch.equal(sped_up(host, 1), image)
+
+
+def test_an_outline_gives_the_calls_of_a_learnt_plan_with_nothing_stored(shared, cache_folder):
+    plan = shared[sped_up][2][1]
+    sped_up(host := Host(cache_folder, brought=(hosting.outline_of(plan),), prompt=2), 3)
+    real = (record_from_text(each).details["real"] for each in (plan, host.saved[-1]))
+    assert next(real) == next(real) and "Uses the image's plan." in host.told[-1]
 
 
 @pytest.mark.parametrize("place", [np.s_[:], np.s_[-1]], ids=["every call", "the last call"])
@@ -89,16 +111,20 @@ def test_a_plan_with_senseless_weights_is_passed_over(shared, cache_folder, plac
     assert "passed over: its weights do not fit" in host.told[0]
 
 
-def test_a_plan_by_a_later_rule_asks_for_a_newer_release(shared, cache_folder):
-    record = record_from_text(shared[sped_up][0][1])
+def test_a_plan_by_a_later_rule_gives_its_image(shared, cache_folder):
+    image, plan = shared[sped_up][2]
+    record = record_from_text(plan)
     record.details["rule"] += 1
-    sped_up(host := Host(cache_folder, brought=(record_to_text(record),)), 1)
-    assert "passed over: it needs a newer Optimized Sigmas" in host.told[0]
+    assert torch.equal(sped_up(Host(cache_folder, brought=(record_to_text(record),)), 3), image)
 
 
-@both
 @pytest.mark.parametrize(
-    ("change", "cause"), [({"cfg": 2}, "cfg changed from 7 to 2"), ({"lora": 0}, "LoRAs changed")]
+    ("render", "change", "cause"),
+    [
+        (calibrated, {"cfg": 2}, "cfg changed from 7 to 2"),
+        (calibrated, {"lora": 0}, "LoRAs changed"),
+        (sped_up, {"cfg": 2}, "or cfg changed"),
+    ],
 )
 def test_the_line_on_a_plan_that_is_passed_over_stays(shared, cache_folder, render, change, cause):
     host = Host(cache_folder, brought=(shared[render][2][1],), **change)
@@ -137,12 +163,11 @@ def test_a_damaged_plan_is_passed_over(shared, cache_folder, render, spoil):
     assert plan is None and line.startswith("it is ")
 
 
-@both
 @pytest.mark.parametrize("name", ["cfg\ud800", "cfg\nERROR: forged"])
-def test_a_name_in_a_plan_stays_one_line_of_text(shared, cache_folder, render, name):
-    record = record_from_text(shared[render][2][1])
+def test_a_name_in_a_plan_stays_one_line_of_text(shared, cache_folder, name):
+    record = record_from_text(shared[calibrated][2][1])
     record.key["guidance"][name] = 2.0
-    render(host := Host(cache_folder, brought=(record_to_text(record),)), 3)
+    calibrated(host := Host(cache_folder, brought=(record_to_text(record),)), 3)
     assert "passed over: guidance (cfg " in host.told[0] and host.told[0].isprintable()
 
 

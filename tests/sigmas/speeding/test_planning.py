@@ -11,7 +11,7 @@ from optimized_sigmas.sigmas.speeding.options import SpeedUpOptions
 from optimized_sigmas.sigmas.speeding.plan import RULE
 from optimized_sigmas.sigmas.speeding.planning import Problem, first_calls, flow_euler
 from optimized_sigmas.sigmas.speeding.reading import read_sampler
-from optimized_sigmas.sigmas.speeding.surrogate import GUIDED, NOISY_GUIDED, octaves_of
+from optimized_sigmas.sigmas.speeding.surrogate import GUIDED, NOISY, octaves_of
 
 
 def shifted(steps, shift):
@@ -31,9 +31,7 @@ def read_euler(sigmas, noise=0.0):
 
 
 def real_calls(sampler, octaves=5, **options):
-    problem = Problem(
-        sampler=sampler, octaves=octaves, flow=True, surrogates=(GUIDED, NOISY_GUIDED)
-    )
+    problem = Problem(sampler=sampler, octaves=octaves, flow=True, surrogates=(GUIDED, NOISY))
     return first_calls(problem, SpeedUpOptions(**options))
 
 
