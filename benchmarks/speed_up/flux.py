@@ -6,7 +6,7 @@ import numpy as np
 
 from optimized_sigmas.sigmas.speeding.options import SpeedUpOptions
 from optimized_sigmas.sigmas.speeding.planning import Problem, first_calls, flow_euler
-from optimized_sigmas.sigmas.speeding.surrogate import GUIDED, NOISY_GUIDED, octaves_of
+from optimized_sigmas.sigmas.speeding.surrogate import GUIDED, NOISY, octaves_of
 
 from ..reports.tables import marked
 
@@ -31,7 +31,7 @@ def flux() -> str:
         sampler=flow_euler(STEPS, SHIFT),
         octaves=octaves_of(LATENT),
         flow=True,
-        surrogates=(GUIDED, NOISY_GUIDED),
+        surrogates=(GUIDED, NOISY),
     )
     sets, count = PUBLISHED_CALLS.shape
     ours = first_calls(problem, SpeedUpOptions(calls=count))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from ..noise.noise_schedule import signal_level
 from ..solvers.loop import weighted_sum
 from .reading import LinearSampler
 
-_VALUES, _LEAST_IN_IMAGE = 1 << 13, 1 << 10
+_VALUES, _LEAST_IN_IMAGE = 1 << 12, 1 << 10
 # A state may lie this share of its size from where the dry runs put it.
 _MOST_OFF_PATH = 0.2
 # Of what a change of guidance does to x, about this share is an error. benchmarks/tuning/
@@ -34,9 +35,13 @@ def sample(latent: Tensor) -> Floats:
     rows = latent.detach().reshape(len(latent), -1)
     count = max(_VALUES // len(rows), _LEAST_IN_IMAGE)
     if rows.shape[1] > count:
-        places = np.arange(count) * GOLDEN_RATIO % 1 * rows.shape[1]
-        rows = rows[:, torch.from_numpy(places.astype(np.int64)).to(rows.device)]
+        rows = rows.index_select(1, torch.from_numpy(_places(count, rows.shape[1])).to(rows.device))
     return rows.cpu().double().numpy()
+
+
+@lru_cache(8)
+def _places(count: int, size: int) -> np.ndarray:
+    return (np.arange(count) * GOLDEN_RATIO % 1 * size).astype(np.int64)
 
 
 def rms(values: Floats) -> Floats:

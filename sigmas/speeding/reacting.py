@@ -20,12 +20,13 @@ from .planning import Problem
 # has this RMS, where an image has about 1, or a miss is this many times the guided surrogate's.
 GUIDED_SIZE, GUIDED_MISS = 1.1, 1.0
 # The run aims this many times closer than its ceiling.
-MARGIN = 1.8
+MARGIN = 2.0
 # Once that is out of reach, the rest may make the error this many times larger.
 SLACK = 1.1
 # The first misses say little, so under `max_error` the error is taken as this many times as large,
-# and a gap is at most so many times the longest so far, plus one.
-WARINESS, GAP_GROWTH = (4.0, 3.0, 2.0), 2
+# and a gap is at most so many times the longest so far, plus one. It leaves out at most so many of
+# the calls that `balanced` would make.
+WARINESS, GAP_GROWTH, MOST_PASSED = (4.0, 3.0, 2.0), 2, 1
 # The surrogate has no term for CFG++, or for guidance that changes between calls. Under a speed
 # their errors count this many times, so that such a run lands about as close as a plain one.
 CFG_PP_CAUTION, DRIFT_CAUTION = 2.0, 4.5
@@ -161,4 +162,7 @@ class Planner:
         if not self._options.limit:
             return True
         *before, gap = np.diff([*calls, self.plan.calls])[: len(made)]
-        return gap <= GAP_GROWTH * max(before, default=0) + 1 and calls[-1] >= self.base[-1]
+        # A calm start says nothing of what comes later, so the run never strays far from `base`.
+        passed = [call for call in self.base if made[-1] < call < made[-1] + gap]
+        is_short = gap <= GAP_GROWTH * max(before, default=0) + 1 and len(passed) <= MOST_PASSED
+        return is_short and calls[-1] >= self.base[-1]
