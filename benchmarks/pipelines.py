@@ -37,10 +37,10 @@ class AsWan(diffusers.ModelMixin, diffusers.ConfigMixin, CacheMixin):
     def __init__(self) -> None:
         super().__init__()
         self.register_to_config(in_channels=SCENES.shape[0], patch_size=(1, 2, 2))
-        self.network: Any = load_unet(SCENES)
-        self.blocks: Any = self.network.blocks  # where FirstBlock looks for them
+        network: Any = load_unet(SCENES)
+        self.network, self.blocks = network, network.blocks  # FirstBlock looks for `blocks`
         self.passes = 0
-        self.blocks[-1].narrow.register_forward_hook(self._count)
+        network.blocks[-1].narrow.register_forward_hook(self._count)
 
     def forward(
         self, hidden_states: Tensor, timestep: Tensor, encoder_hidden_states: Tensor, **_: object
