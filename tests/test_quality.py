@@ -21,7 +21,7 @@ from benchmarks.models.zoo import (
 )
 from benchmarks.ours import calibrate_on, optimized_method
 from benchmarks.peers.stock import default_pair, stock_method
-from benchmarks.tuning import speed_up
+from benchmarks.tuning import speed_up, speed_up_surrogates
 from benchmarks.tuning.calibration import CANDIDATES
 from benchmarks.tuning.sweep import holders
 from tools.hosts import ROOT
@@ -99,11 +99,13 @@ def test_the_sweep_finds_each_constant_and_tries_its_present_value(name):
     assert getattr(holders(name)[0], name) in CANDIDATES[name]
 
 
-@pytest.mark.parametrize("name", [*speed_up.UNLEARNT, *speed_up.LEARNT])
+@pytest.mark.parametrize(
+    "name", [*speed_up.TRIALS, *(f"GUIDED.{field}" for field in speed_up_surrogates.SPREADS)]
+)
 def test_speed_ups_tuning_changes_each_constant_and_puts_it_back(name):
     present = speed_up.value_of(name)
-    with speed_up.changed({name: present + 1}):
-        assert speed_up.value_of(name) == present + 1
+    with speed_up.changed({name: 123}):
+        assert speed_up.value_of(name) == 123
     assert speed_up.value_of(name) == present
 
 

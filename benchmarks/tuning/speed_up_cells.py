@@ -17,6 +17,7 @@ from optimized_sigmas.sigmas.solvers.stand_in import StandIn
 from optimized_sigmas.sigmas.speeding import (
     estimating,
     learnt,
+    observing,
     planning,
     reacting,
     simulating,
@@ -35,7 +36,7 @@ _SHARP, _SEEDS = TUNING_SHARP, SEEDS[:9]
 
 @dataclass(frozen=True, kw_only=True)
 class _Converted(Subject):
-    """A flow model on the sigmas of one that is not, or the other way round. It gives latents."""
+    """A flow model on the sigmas of one that is not, or the reverse. It gives latents."""
 
     table: Subject
 
@@ -55,10 +56,7 @@ class _Converted(Subject):
         own, top = subject.denoiser(labels), subject.schedule.sigma_max
 
         def converted(x: Tensor, sigma: Tensor, **_: object) -> Tensor:
-            if self.schedule.flow:
-                scale = 1 / (1 - sigma).clamp(min=1 / top)
-            else:
-                scale = 1 / (1 + sigma)
+            scale = 1 / (1 - sigma).clamp(min=1 / top) if self.schedule.flow else 1 / (1 + sigma)
             return own(x * scale.view(-1, 1, 1, 1), sigma * scale)
 
         return StandIn(self.table.denoiser(labels), converted)
@@ -118,7 +116,7 @@ NOISY_CELLS = [
 def place_of(name: str) -> tuple[Any, str, str]:
     """Returns the module, the constant and the field of a name such as GUIDED.level or MARGIN."""
     constant, _, field = name.partition(".")
-    modules = surrogate, reacting, estimating, simulating, planning, learnt
+    modules = surrogate, reacting, estimating, observing, simulating, planning, learnt
     return next(each for each in modules if hasattr(each, constant)), constant, field
 
 
@@ -138,7 +136,7 @@ def changed(values: Mapping[str, Any]) -> Iterator[None]:
             module, constant, field = place_of(name)
             new = replace(getattr(module, constant), **{field: value}) if field else value
             stack.enter_context(mock.patch.object(module, constant, new))
-            if module not in (reacting, estimating):
+            if module not in (reacting, estimating, observing):
                 forget_plans()
                 stack.callback(forget_plans)
         yield
@@ -148,7 +146,7 @@ def changed(values: Mapping[str, Any]) -> Iterator[None]:
 def render(
     cell: Cell, seeds: Sequence[int], learn: bool = False, **options: Any
 ) -> tuple[Tensor, Outcome]:
-    """Speeds up these seeds as one batch, after one render of another prompt if it is to `learn`."""
+    """Speeds up these seeds as one batch. `learn` first makes one render of another prompt."""
     (sampler, sigmas), subject = cell.method(seeds), cell.subject
     ours = speed_up(sampler, flow=subject.schedule.flow, **options)
     if learn:

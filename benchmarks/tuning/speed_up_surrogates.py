@@ -2,7 +2,8 @@
 
 The score is the geometric mean of the paired error and the root of the perceptual one, over the
 tuning cells of that kind at the calls of `fast` and of `balanced`. It is printed as a share of the
-present values' score.
+present values' score. The score jumps wherever a call moves, so the search only shows a region:
+round its values towards the present ones, and check them with --try.
 """
 
 from __future__ import annotations
@@ -26,14 +27,13 @@ _AS_GUIDED, _AS_SMOOTH = {"GUIDED_SIZE": 0}, {"GUIDED_SIZE": math.inf, "GUIDED_M
 KINDS: dict[str, tuple[Sequence[Cell], Mapping[str, float]]] = {
     "GUIDED": (GUIDED_CELLS, _AS_GUIDED),
     "SMOOTH": (SMOOTH_CELLS, _AS_SMOOTH),
-    "NOISY_GUIDED": (NOISY_CELLS[4:], _AS_GUIDED),
-    "NOISY_SMOOTH": (NOISY_CELLS[:4], _AS_SMOOTH),
+    "NOISY": (NOISY_CELLS, {}),
 }
 # The spread of each value's logarithm in the first round.
 SPREADS = {
     **dict.fromkeys(("level", "rough", "guidance"), 0.6),
     **dict.fromkeys(("spread", "length", "tilt", "jacobian_scale", "jacobian_noise"), 0.35),
-    **dict.fromkeys(("response", "jitter"), 1.0),
+    **dict.fromkeys(("response", "jitter", "fault"), 1.0),
 }
 _TRIED, _KEPT = 14, 4
 
@@ -84,13 +84,29 @@ def fit(kind: str, rounds: int) -> None:
         print(f"{tried(centre) / before:.3f} with {values(centre)}", flush=True)
 
 
+def compare(kind: str, fields: Mapping[str, str]) -> None:
+    """Prints each cell's errors with these values, over those with the present ones."""
+    cells, forced = KINDS[kind]
+    with changed(forced):
+        before = errors(cells)
+        with changed({f"{kind}.{name}": float(value) for name, value in fields.items()}):
+            ratios = errors(cells) / before
+    for cell, row in zip(cells, ratios, strict=True):
+        print(f"{cell.name}: {row.round(2).tolist()}")
+    print(f"In all: {score(ratios):.3f}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kind", choices=KINDS)
     parser.add_argument("--rounds", type=int, default=10)
+    parser.add_argument("--try", dest="tried", nargs="+", metavar="FIELD=VALUE", default=[])
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    fit(arguments.kind, arguments.rounds)
+    if arguments.tried:
+        compare(arguments.kind, dict(each.split("=") for each in arguments.tried))
+    else:
+        fit(arguments.kind, arguments.rounds)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,9 @@ from .observing import Observer
 # ratio of the misses to a power, times the surrogate's distance to a power. A model that misses
 # more also spreads an error more, so the first power is above 1.
 MISS_POWER, DISTANCE_POWER = 1.2, 0.84
+# Until there is a miss, the ratio is this many times the first prediction's excess size,
+# and no less than the second value if the sampler adds noise.
+EXCESS_RATIO, NOISY_RATIO = 1.5, 1.0
 # Each miss counts this many times as much as the one after it.
 MEMORY = 0.9
 
@@ -42,7 +45,10 @@ class Estimate:
             ratio = weights @ ratios / weights.sum() / sizes
         else:
             # The further a first prediction is beyond an image's size, the more has yet to change.
-            ratio = np.full_like(sizes, seen.first_size * seen.openness)
+            excess = EXCESS_RATIO * max(seen.first_size - 1, 0)
+            # Added noise is hard to forecast on any model, and a first gap that is too long shows.
+            least = NOISY_RATIO if seen.sampler.adds_noise else 0.0
+            ratio = np.full_like(sizes, max(excess, least) * seen.openness)
         return cls(
             scale=scale * ratio**MISS_POWER,
             drift=seen.drift.total / sizes,

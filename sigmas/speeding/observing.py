@@ -23,6 +23,8 @@ _MOST_OFF_PATH = 0.2
 # Of what a change of guidance does to x, about this share is an error. benchmarks/tuning/
 # speed_up.py checks it.
 DRIFT_SHARE = 0.25
+# No guidance makes a first prediction so large, so such a latent has a scale of its own.
+_LARGEST_GUIDED_SIZE = 8.0
 # Another device or precision moves a first prediction by less than this share, and a prompt more.
 _OTHER_IMAGE = 0.25
 PROJECTIONS, _MOST_FINGERPRINTS = 8, 64
@@ -70,12 +72,18 @@ class Observer:
         # That of the latest real call.
         self._guidance: _Guidance | None = None
         # Where the dry runs put each state, if only the answers so far are counted.
-        self._path = np.zeros(0)
+        self._path: np.ndarray = np.zeros(0)
+
+    @property
+    def unit(self) -> float:
+        """The RMS that an image is taken to have. Latents are scaled to about 1, as a rule."""
+        size = 0.0 if self.first is None else float(rms(self.first[self._is_open]))
+        return size if size > _LARGEST_GUIDED_SIZE else 1.0
 
     @property
     def first_size(self) -> float:
-        """The RMS of the first prediction, where the mask is open."""
-        return 0.0 if self.first is None else float(rms(self.first[self._is_open]))
+        """The RMS of the first prediction where the mask is open, in units of an image's."""
+        return 0.0 if self.first is None else float(rms(self.first[self._is_open])) / self.unit
 
     @property
     def cfg(self) -> float:
@@ -152,11 +160,14 @@ class Drift:
 
     def __init__(self, sampler: LinearSampler, flow: bool, shape: tuple[int, ...]) -> None:
         sigmas = sampler.sigmas[1:]
-        state_sizes = np.hypot(signal_level(sigmas, flow), sigmas)
+        state_sizes = np.hypot(alphas := signal_level(sigmas, flow), sigmas)
+        self._settled = (alphas / state_sizes) ** 2
         self.reach = np.abs(np.diag(sampler.response, -1)) / state_sizes
         self.per_answer = self._closed = self._in_gap_before = self._latest = np.zeros(shape[0])
         # What the present gap has moved the result by, unless no call has been left out in it.
         self._gap: Floats | None = None
+        # Feedback goes on for two calls after it.
+        self._last_forecast: int | None = None
 
     @property
     def total(self) -> Floats:
@@ -164,18 +175,20 @@ class Drift:
 
     def note(self, call: int, change: Floats, guided: Floats, is_real: bool) -> None:
         """`change` is the guided answer, less what the last real call's guidance would give."""
-        # The network takes back most of a change, but not one that scales the whole image.
-        gains = (change * guided).mean(axis=1) / rms(guided) ** 2
+        # The network takes back most of a change, but not one that scales a settled image.
+        gains = self._settled[call] * (change * guided).mean(axis=1) / rms(guided) ** 2
         change = DRIFT_SHARE * change + (1 - DRIFT_SHARE) * gains[:, None] * guided
         if not is_real:
             self._gap = self.reach[call] * change + (0 if self._gap is None else self._gap)
             # What only one gap has shown was a single jump.
-            self._latest = rms(change)
+            self._latest, self._last_forecast = rms(change), call
             self.per_answer = np.minimum(self._latest, self._in_gap_before)
         elif self._gap is not None:
             self._closed = np.hypot(self.total, self.reach[call] * rms(change))
             self._gap, self._in_gap_before = None, self._latest
         else:
+            if call - 2 == self._last_forecast:
+                self._closed = np.hypot(self._closed, self.reach[call] * rms(change))
             # Only a forecast can show that it has stopped, so it fades until one is tried.
             self.per_answer = self.per_answer / 2
 

@@ -36,7 +36,7 @@ class Plan:
     `answers` is (N, terms), and mixes each call's answer. `forecasts` is (N, terms) too, and mixes
     the best guess of each call's prediction from the real calls before it. At the calls in
     `borders`, the weights expect the predictions to jump, as when one prompt gives way to another.
-    `fingerprints` has a few random projections of each image's first prediction, if those are known.
+    `fingerprints` has a few random projections of each image's first prediction.
     """
 
     outline: Outline

@@ -21,15 +21,16 @@ from .planning import Problem
 GUIDED_SIZE, GUIDED_MISS = 1.1, 1.0
 # The run aims this many times closer than its ceiling.
 MARGIN = 2.0
-# Once that is out of reach, the rest may make the error this many times larger.
-SLACK = 1.1
+# Once that is out of reach, the rest may still add this share of it. The image may be another by
+# then, but it must be a clean one.
+SLACK = 0.3
 # The first misses say little, so under `max_error` the error is taken as this many times as large,
 # and a gap is at most so many times the longest so far, plus one. It leaves out at most so many of
 # the calls that `balanced` would make.
 WARINESS, GAP_GROWTH, MOST_PASSED = (4.0, 3.0, 2.0), 2, 1
 # The surrogate has no term for CFG++, or for guidance that changes between calls. Under a speed
 # their errors count this many times, so that such a run lands about as close as a plain one.
-CFG_PP_CAUTION, DRIFT_CAUTION = 2.0, 4.5
+CFG_PP_CAUTION, DRIFT_CAUTION = 1.6, 4.5
 
 
 class Planner:
@@ -72,7 +73,8 @@ class Planner:
             real = self.base = self._set_out(call)
         elif is_switch:
             made = tuple(each for each in real if each < first_free)
-            real = self.base = planning.best_rest(self._problem, made, first_free, len(real))
+            count = len(made) + sum(each >= first_free for each in self.base)
+            real = self.base = planning.best_rest(self._problem, made, first_free, count)
         # Under a limit the second call is real, whatever the first has shown.
         if self._options.ceiling and (seen.misses or not self._options.limit):
             real = self._within(self._options.ceiling, seen, real, first_free)
@@ -91,7 +93,9 @@ class Planner:
         # Under a limit, a blind first gap could spend all of it.
         second = (call + 1,) if options.limit else ()
         start = SpeedUpOptions() if options.limit else replace(options, max_error=0.0)
-        real = planning.first_calls(problem, start, second)
+        # Added noise that no real call takes out would stay in the image, as grain.
+        last = (self.plan.calls - 1,) if options.ceiling and problem.sampler.adds_noise else ()
+        real = planning.first_calls(problem, start, (*second, *last))
         if not call:
             return real
         made = (*range(call + 1), *second)
@@ -100,7 +104,9 @@ class Planner:
     def _looks_guided(self, call: int, seen: Observer) -> bool:
         if self.base and call in seen.misses:
             expected = planning.fit_of(self._smooth.guided, self.plan.real).misses[call]
-            return bool(seen.misses[call].mean() > GUIDED_MISS * expected * seen.openness)
+            return bool(
+                seen.misses[call].mean() > GUIDED_MISS * expected * seen.openness * seen.unit
+            )
         fault = surrogate.SMOOTH.fault * surrogate.error_scales(self._smooth.sampler.sigmas)[call]
         return not self.base and seen.first_size > GUIDED_SIZE * math.hypot(1, fault)
 
@@ -127,17 +133,19 @@ class Planner:
         stakes = seen.drift.reach / (1 - seen.drift.reach).clip(0.1)
 
         def projected(calls: Calls, distance: float) -> Floats:
+            # A real call that ends a gap carries its feedback, which may mislead guidance too.
+            exact = [call for call in calls if call - 1 in calls]
             return estimate.projected(
-                distance, np.delete(stakes, [*range(first_free), *calls]).sum()
+                distance, np.delete(stakes, [*range(first_free), *exact]).sum()
             )
 
         planned = projected(real, planning.fit_of(self._problem, real).distance)
-        fewest = self._fewest(real, made, first_free)
-        if len(real) <= fewest and planned.max() <= ceiling / MARGIN:
+        fewest, aim = self._fewest(real, made, first_free), ceiling / MARGIN
+        if len(real) <= fewest and planned.max() <= aim:
             return real
         rungs = planning.ladder(self._problem, self.base, made, first_free)
         everything, least = list(rungs.items())[-1]
-        allowed = np.maximum(ceiling / MARGIN, SLACK * projected(everything, least))
+        allowed = np.hypot(projected(everything, least), SLACK * aim).clip(min=aim)
         may_stay = (planned <= allowed).all() and self._is_watched(real, made)
         for calls, distance in rungs.items():
             if may_stay and len(calls) >= len(real):
@@ -158,11 +166,12 @@ class Planner:
         return 0 if self._options.limit else len(made) + len(coming)
 
     def _is_watched(self, calls: Calls, made: Calls) -> bool:
-        """Says whether misses would show in time what these calls cost, as `max_error` needs."""
+        """Says whether misses would show in time what these calls cost."""
+        if calls[-1] < self.base[-1]:
+            return False
         if not self._options.limit:
             return True
         *before, gap = np.diff([*calls, self.plan.calls])[: len(made)]
         # A calm start says nothing of what comes later, so the run never strays far from `base`.
         passed = [call for call in self.base if made[-1] < call < made[-1] + gap]
-        is_short = gap <= GAP_GROWTH * max(before, default=0) + 1 and len(passed) <= MOST_PASSED
-        return is_short and calls[-1] >= self.base[-1]
+        return gap <= GAP_GROWTH * max(before, default=0) + 1 and len(passed) <= MOST_PASSED

@@ -20,7 +20,7 @@ from .statistics import Statistics
 
 @dataclass(frozen=True, kw_only=True)
 class Surrogate:
-    """The constants of the surrogate. benchmarks/tuning/speed_up.py fits them."""
+    """The constants of the surrogate. benchmarks/tuning/speed_up_surrogates.py fits them."""
 
     # The mean of P over the latent, and the spread of log P within one frequency.
     level: float

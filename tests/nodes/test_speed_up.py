@@ -158,8 +158,7 @@ def test_every_family_and_graph_is_near_in_every_part(name):
         return graph.render("euler", "simple", 8, seed)
 
     calls, missed_by = outcome(GRAPHS[name](), render)
-    # Where a hook's strength changes, a call is real that may not have been.
-    assert calls <= 6 + (name == "a hook that fades") and missed_by < 0.05
+    assert calls <= 6 and missed_by < 0.05
 
 
 def test_other_batches_shapes_shifts_loras_and_near_guidance_reuse_what_was_learnt(said):

@@ -196,24 +196,21 @@ def test_a_detailers_feathered_mask_under_differential_diffusion(said):
 
 
 @pytest.mark.parametrize("name", ["euler_cfg_pp", "dpmpp_2m_cfg_pp", "res_multistep_cfg_pp"])
-def test_cfg_plus_plus(name):
-    calls, missed_by = outcome(trained(cfg=1.0), lambda g, seed: g.render(name, "normal", 20, seed))
-    assert calls <= 10 and 0 < missed_by < NEAR
+def test_cfg_plus_plus(name, said):
+    graph = trained(cfg=1.0)
+    assert_near(graph, said, lambda g, seed: g.render(name, "normal", 20, seed), most=10)
 
 
-@pytest.mark.parametrize("steps", [range(6, 13), [5], [7]], ids=str)
+@pytest.mark.parametrize("steps", [range(4, 8), [5], [6]], ids=str)
 def test_a_higher_cfg_on_some_steps_acts_as_it_does_without_us(steps, said):
-    def render(graph, seed=7):
-        return graph.render("euler", "simple", 20, seed)
-
-    plain = ListGuider.of([2] * 20)(trained())
-    raised = ListGuider.of([6 if step in steps else 2 for step in range(20)])(trained())
+    plain = ListGuider.of([2] * 12)(guided())
+    raised = ListGuider.of([6 if step in steps else 2 for step in range(12)])(guided())
     effect, our_effect = (
-        (render(change(raised)) - render(change(plain))).flatten()
+        (change(raised).render(**EULER) - change(plain).render(**EULER)).flatten()
         for change in (lambda graph: graph, sped_up)
     )
     assert 0.5 < our_effect @ effect / (effect @ effect) < 2
-    assert_near(raised, said, render, most=10)
+    assert_near(raised, said)
 
 
 def test_a_negative_prompt_that_joins_mid_run_costs_one_call_at_most(said):
@@ -269,15 +266,8 @@ HARD = {
 
 @pytest.mark.parametrize("name", HARD)
 def test_under_a_patch_with_a_mind_of_its_own_the_stated_figure_is_true(name, said):
-    assert_near(HARD[name](), said, within=0.25)
-
-
-def test_where_forecasts_mislead_cfg_zero_star_the_line_warns(said):
-    graph = trained("tuning-flow", 2, cfg=4.0)
-    graph = graph.but(model=extra("cfg").CFGZeroStar.execute(graph.model)[0])
-    missed_by = outcome(graph, lambda g, _: g.render("euler", "simple", 20, 5002), speed="fast")[1]
-    assert missed_by / 3 < stated(said()) < 3 * missed_by
-    assert "visibly different" in said()
+    # A speed adds calls where guidance is not linear.
+    assert_near(HARD[name](), said, most=KEPT + 1, within=0.25)
 
 
 EXTRA_PASSES = {

@@ -13,9 +13,9 @@ def stated(line):
     return float(re.search(r"([\d.]+)% off", line)[1]) / 100
 
 
-def sped_up(graph, speed="balanced", calls=0):
+def sped_up(graph, speed="balanced", calls=0, max_error=0.0):
     node = pack.NODE_CLASS_MAPPINGS["OptimizedSigmasSpeedUp"]()
-    return graph.but(model=node.patch(graph.model, speed, calls)[0])
+    return graph.but(model=node.patch(graph.model, speed, calls, max_error=max_error)[0])
 
 
 def flow(**settings):
