@@ -39,6 +39,8 @@ class Latent:
     parts: Sequence[Shape] = ()
     mask: Tensor | None = None
     continues: bool = False
+    # Whether the host draws fresh noise over the kept area at every call.
+    is_renoised: bool = False
 
     @cached_property
     def covering_mask(self) -> Tensor | None:

@@ -64,6 +64,7 @@ class Observer:
         self._mask = sample(mask.expand(latent.shape))
         self._is_open = self._mask > self._mask.max() / 2
         self.openness = float(rms(self._mask).mean())
+        self.is_renoised = latent.is_renoised
         self.misses: dict[int, Floats] = {}
         self.first: Floats | None = None
         self.size = np.ones(len(self._mask))

@@ -31,6 +31,9 @@ WARINESS, GAP_GROWTH, MOST_PASSED = (4.0, 3.0, 2.0), 2, 1
 # The surrogate has no term for CFG++, or for guidance that changes between calls. Under a speed
 # their errors count this many times, so that such a run lands about as close as a plain one.
 CFG_PP_CAUTION, DRIFT_CAUTION = 1.6, 4.5
+# Fresh noise over a kept area is lost with each call that is left out, and no feedback restores
+# it. In Forge, on tuning-eps, a miss then cost this many times as much.
+RENOISED_SCALE = 2.5
 
 
 class Planner:
@@ -112,7 +115,8 @@ class Planner:
 
     def _estimate(self, seen: Observer, sizes: Floats) -> Estimate:
         expected = planning.fit_of(self._problem, self.plan.real).misses
-        return Estimate.of(seen, expected, sizes, self._problem.surrogate.error_scale)
+        scale = self._problem.surrogate.error_scale * (RENOISED_SCALE if seen.is_renoised else 1.0)
+        return Estimate.of(seen, expected, sizes, scale)
 
     def _wary(self, seen: Observer) -> Estimate:
         """Returns the estimate to plan by, which errs on the side of more calls."""
