@@ -21,7 +21,9 @@ from .ours import reported, with_speed_up
 
 LIMIT = 0.05
 JOBS = {
-    "smooth": Job(recipe=RECIPES["cifar-latent-flow"], prompt=1, seed=1001, cfg=1, pair="euler/simple"),
+    "smooth": Job(
+        recipe=RECIPES["cifar-latent-flow"], prompt=1, seed=1001, cfg=1, pair="euler/simple"
+    ),
     "sharp and guided": Job(recipe=CARTOONS, prompt=1, seed=1001, cfg=7, pair="euler/normal"),
 }
 _MADE, _PLANNED = "#009e73", "#999999"

@@ -68,33 +68,16 @@ def after_learning() -> str:
     return f"learnt over unlearnt {score(ratios):.2f}, worst cell {ratios.max():.2f}"
 
 
-def _in_host(jobs: Sequence[Job]) -> str:
+def under_patches() -> str:
     results = []
-    for job in jobs:
+    for name, patch, seed in product(("tuning-eps", "tuning-flow"), PATCHES, SEEDS[:3]):
+        job = Job(
+            recipe=RECIPES[name], prompt=1, seed=seed, cfg=4, pair="euler/simple", patch=patch
+        )
         with empty_cache(), reported() as outcomes:
             found = job.render(with_speed_up(job.model))
         results.append((off(found, job.render(job.model)), outcomes[-1]))
     return _summary(results)
-
-
-def under_patches() -> str:
-    recipes = RECIPES["tuning-eps"], RECIPES["tuning-flow"]
-    return _in_host(
-        [
-            Job(recipe=recipe, prompt=1, seed=seed, cfg=4, pair="euler/simple", patch=patch)
-            for recipe, patch, seed in product(recipes, PATCHES, SEEDS[:3])
-        ]
-    )
-
-
-def with_cfg_pp() -> str:
-    samplers = "euler_cfg_pp", "dpmpp_2m_cfg_pp", "res_multistep_cfg_pp"
-    return _in_host(
-        [
-            Job(recipe=RECIPES["tuning-eps"], prompt=1, seed=seed, cfg=cfg, pair=f"{name}/normal")
-            for name, cfg, seed in product(samplers, (1, 2), SEEDS[:3])
-        ]
-    )
 
 
 TRIALS: dict[str, Callable[[], str]] = {
@@ -104,7 +87,6 @@ TRIALS: dict[str, Callable[[], str]] = {
     **dict.fromkeys(("EXCESS_RATIO", "NOISY_RATIO"), at_fast),
     **dict.fromkeys(("GUIDED_SIZE", "GUIDED_MISS", "FEEDBACK_SHARE"), at_set_calls),
     **dict.fromkeys(("DRIFT_SHARE", "DRIFT_CAUTION"), under_patches),
-    "CFG_PP_CAUTION": with_cfg_pp,
     **dict.fromkeys(("RESPONSE_POWER", "LEARNT_SHARE"), after_learning),
 }
 # Each constant is tried at its value times these.

@@ -28,11 +28,11 @@ SLACK = 0.3
 # and a gap is at most so many times the longest so far, plus one. It leaves out at most so many of
 # the calls that `balanced` would make.
 WARINESS, GAP_GROWTH, MOST_PASSED = (4.0, 3.0, 2.0), 2, 1
-# The surrogate has no term for CFG++, or for guidance that changes between calls. Under a speed
-# their errors count this many times, so that such a run lands about as close as a plain one.
-CFG_PP_CAUTION, DRIFT_CAUTION = 1.6, 4.5
+# The surrogate has no term for guidance that changes between calls. Under a speed, what that adds
+# counts this many times, so that such a run lands about as close as a plain one.
+DRIFT_CAUTION = 4.5
 # Fresh noise over a kept area is lost with each call that is left out, and no feedback restores
-# it. In Forge, on tuning-eps, a miss then cost this many times as much.
+# it, so a miss then costs this many times as much.
 RENOISED_SCALE = 2.5
 
 
@@ -124,11 +124,8 @@ class Planner:
         if self._options.limit:
             wariness = WARINESS[misses - 1] if misses <= len(WARINESS) else 1.0
             return replace(estimate, scale=wariness * estimate.scale)
-        return Estimate(
-            scale=(CFG_PP_CAUTION if seen.sampler.negative_gain else 1.0) * estimate.scale,
-            drift=DRIFT_CAUTION * estimate.drift,
-            per_answer=DRIFT_CAUTION * estimate.per_answer,
-        )
+        drift, per_answer = DRIFT_CAUTION * estimate.drift, DRIFT_CAUTION * estimate.per_answer
+        return replace(estimate, drift=drift, per_answer=per_answer)
 
     def _within(self, ceiling: float, seen: Observer, real: Calls, first_free: int) -> Calls:
         """Returns the fewest calls that keep every image under the ceiling. `real` is the plan."""

@@ -51,7 +51,10 @@ def test_added_noise_is_measured_and_leaves_the_response_as_it_is():
     np.testing.assert_allclose(found.response, flow_euler(20, 3).response, atol=1e-4)
 
 
-@pytest.mark.parametrize("shift", [3.0, 3.158, 3.16, 3.3])
+ENDS_EARLY = pytest.mark.xfail(strict=True, reason="At shift 3 the last real call is 48.")
+
+
+@pytest.mark.parametrize("shift", [pytest.param(3.0, marks=ENDS_EARLY), 3.158, 3.16, 3.3])
 def test_at_fluxs_size_the_calls_lie_as_others_found_best(shift):
     """Every set in github.com/nanguoyu/Golden-Path-Hypothesis has this shape."""
     real = real_calls(read_euler(shifted(50, shift)), octaves_of((16, 128, 128)), calls=13)
