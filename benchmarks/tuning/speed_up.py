@@ -10,14 +10,19 @@ from __future__ import annotations
 import argparse
 import logging
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from optimized_sigmas.sigmas import Outcome
-from tools.comfy.in_process import empty_cache
+from optimized_sigmas.sigmas.hosting import Latent
+from tools.comfy.in_process import comfy, empty_cache
 
 from ..models.zoo import RECIPES
 from ..speed_up.jobs import Job, off
@@ -80,6 +85,31 @@ def under_patches() -> str:
     return _summary(results)
 
 
+def with_fresh_noise() -> str:
+    """Inpaints as Forge does, which draws new noise over the kept area at every call."""
+    inpaint, results = comfy().samplers.KSamplerX0Inpaint, []
+
+    def call(self: Any, x: Tensor, sigma: Tensor, usual: Any = inpaint.__call__, **named: Any) -> Any:
+        seed = named["seed"] + round(1000 * float(sigma[0]))
+        self.noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(seed))
+        return usual(self, x, sigma, **named)
+
+    renoised = partial(Latent, is_renoised=True)
+    for seed, cfg in product(SEEDS[:6], (2, 5)):
+        job = Job(recipe=RECIPES["tuning-eps"], prompt=1, seed=seed, cfg=cfg, pair="euler/normal")
+        job = replace(job, denoise=0.9, mask=0.4)
+        job.render(job.model)  # draws the original without fresh noise
+        with (
+            empty_cache(),
+            reported() as outcomes,
+            mock.patch.object(inpaint, "__call__", call),
+            mock.patch("optimized_sigmas.nodes.description.Latent", renoised),
+        ):
+            found, ordinary = job.render(with_speed_up(job.model)), job.render(job.model)
+        results.append((off(found, ordinary), outcomes[-1]))
+    return _summary(results)
+
+
 TRIALS: dict[str, Callable[[], str]] = {
     **{f"{kind}.error_scale": under_a_limit for kind in ("GUIDED", "SMOOTH", "NOISY")},
     **dict.fromkeys(("MISS_POWER", "DISTANCE_POWER", "MEMORY", "MARGIN", "SLACK"), under_a_limit),
@@ -87,6 +117,7 @@ TRIALS: dict[str, Callable[[], str]] = {
     **dict.fromkeys(("EXCESS_RATIO", "NOISY_RATIO"), at_fast),
     **dict.fromkeys(("GUIDED_SIZE", "GUIDED_MISS", "FEEDBACK_SHARE"), at_set_calls),
     **dict.fromkeys(("DRIFT_SHARE", "DRIFT_CAUTION"), under_patches),
+    "RENOISED_SCALE": with_fresh_noise,
     **dict.fromkeys(("RESPONSE_POWER", "LEARNT_SHARE"), after_learning),
 }
 # Each constant is tried at its value times these.
