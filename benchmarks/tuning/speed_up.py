@@ -89,7 +89,9 @@ def with_fresh_noise() -> str:
     """Inpaints as Forge does, which draws new noise over the kept area at every call."""
     inpaint, results = comfy().samplers.KSamplerX0Inpaint, []
 
-    def call(self: Any, x: Tensor, sigma: Tensor, usual: Any = inpaint.__call__, **named: Any) -> Any:
+    def call(
+        self: Any, x: Tensor, sigma: Tensor, usual: Any = inpaint.__call__, **named: Any
+    ) -> Any:
         seed = named["seed"] + round(1000 * float(sigma[0]))
         self.noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(seed))
         return usual(self, x, sigma, **named)

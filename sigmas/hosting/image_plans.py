@@ -114,12 +114,16 @@ def find_plan(
 def _is_that_image(plan: Carried, run: Run) -> bool:
     plans = run.host.image_plans
     # Rule 1 saved only the first of a place's turns, whatever the seeds of the others.
-    is_later_turn = (plan.key, plan.learnt) == (None, None) and any(
-        getattr(_read(text).learnt, "rule", None) == 1 for text in plans.saved
-    )
+    is_later_turn = _is_by_rule_1(plan) and any(_is_by_rule_1(_read(t)) for t in plans.saved)
     # The host that keeps an outline has checked its seed.
     has_seed = isinstance(plan.learnt, Outline) or _has_the_seed(plan, run)
     return (has_seed or is_later_turn) and not plans.is_edited
+
+
+def _is_by_rule_1(plan: Carried) -> bool:
+    if isinstance(plan.learnt, Plan):
+        return plan.learnt.rule == 1
+    return plan.key is None and plan.learnt is None
 
 
 def _has_the_seed(plan: Carried, run: Run) -> bool:

@@ -22,7 +22,7 @@ _USUAL_STEPS, _USUAL_SHIFT = 20, 3.0
 # The most that what was learnt counts, beside the surrogate.
 LEARNT_SHARE = 0.5
 # A plan from elsewhere may err this many times as much on the surrogate as our own.
-_MOST_ERROR_RATIO = 25
+_MOST_ERROR_RATIO = 6
 _MOST_RUNGS = 16
 
 
@@ -64,19 +64,15 @@ class Problem:
 @lru_cache(8)
 def simulator_of(problem: Problem, learnt: Learnt | None = None) -> Simulator:
     """With something learnt, it simulates the surrogate and the recorded renders together."""
-    sampler, flow = problem.sampler, problem.flow
-    surrogate = problem.surrogate
+    sampler, flow, surrogate = problem.sampler, problem.flow, problem.surrogate
     prior = surrogate_statistics(surrogate, sampler, problem.octaves, flow, problem.borders)
     if learnt is None:
         return Simulator(sampler, prior, flow, surrogate, problem.horizons, problem.poll)
     unlearnt, recorded = simulator_of(problem), learnt.statistics(flow)
     # Scaled so that a plan with every third call errs alike on both, each then counts by its share.
     usual = tuple(sorted({*problem.required, *range(1, sampler.calls, 3)}))
-    both, answers = (
-        (Simulator(sampler, recorded, flow, surrogate), unlearnt),
-        unlearnt.fit(usual).answers,
-    )
-    errors = [float(each.errors([usual], answers)[0]) for each in both]
+    answers, alone = unlearnt.fit(usual).answers, Simulator(sampler, recorded, flow, surrogate)
+    errors = [float(each.errors([usual], answers)[0]) for each in (alone, unlearnt)]
     if not 0 < errors[0] < math.inf or not errors[1]:
         return unlearnt
     share = LEARNT_SHARE * learnt.confidence
@@ -102,7 +98,7 @@ def best_rest(problem: Problem, made: Calls, first_free: int, count: int) -> Cal
     return _search(problem, made, first_free).choose(count)
 
 
-@lru_cache(4096)
+@lru_cache(1024)
 def improved(problem: Problem, real: Calls, first_free: int) -> Calls:
     """Makes two moves of the calls that are still to come, if they help."""
     search = _search(problem, tuple(call for call in real if call < first_free), first_free)
@@ -114,7 +110,7 @@ def _search(problem: Problem, made: Calls, first_free: int) -> Search:
     return Search(simulator_of(problem), (*made, *coming), first_free)
 
 
-@lru_cache(4096)
+@lru_cache(1024)
 def ladder(problem: Problem, like: Calls, made: Calls, first_free: int) -> dict[Calls, float]:
     """Returns ways to go on, from the fewest calls to all of them, and the distance of each.
 
@@ -159,7 +155,7 @@ def is_sound(plan: Plan, problem: Problem) -> bool:
         return False
     simulator = simulator_of(problem)
     theirs, ours = simulator.errors([plan.real], plan.answers), simulator.errors([plan.real])
-    return bool(theirs[0] <= _MOST_ERROR_RATIO * ours[0] + 1e-4)
+    return bool(theirs[0] <= _MOST_ERROR_RATIO * ours[0] + 0.01)
 
 
 def _closeness(speed: str, problem: Problem) -> float:

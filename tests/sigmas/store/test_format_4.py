@@ -4,6 +4,7 @@ import json
 import shutil
 from contextlib import suppress
 from dataclasses import replace
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ import torch
 from safetensors.torch import load_file
 
 from optimized_sigmas.sigmas import speed_up
+from optimized_sigmas.sigmas.hosting.image_plans import find_plan
 from optimized_sigmas.sigmas.legacy.rule_1 import rule_1_plan
 from optimized_sigmas.sigmas.speeding import job
 from optimized_sigmas.sigmas.speeding.job import Job
@@ -93,3 +95,17 @@ def test_an_image_of_rule_1_is_planned_with_the_noise_of_the_latents_device(
 
 def test_a_learnt_plan_gives_its_image_with_an_empty_folder(cache_folder):
     assert_same_image(host(cache_folder, brought=(plan("learnt"),)).sped_up(3), "learnt")
+
+
+@pytest.mark.parametrize("name", ["rule", "learnt"])
+def test_a_later_turn_with_another_seed_keeps_the_rule_that_its_first_turn_saved(
+    name, cache_folder
+):
+    first = host(cache_folder, brought=(plan(name),))
+    first.sped_up(3)
+    run = first.but(seed=4).run
+    found = []
+    for turn, saved in ((0, ()), (1, tuple(first.saved))):
+        plans = replace(run.host.image_plans, turn=turn, saved=saved)
+        found.append(find_plan(replace(run, host=replace(run.host, image_plans=plans)), "balanced"))
+    assert found[0][0] is None and found[1][0] is not None
