@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import product
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from optimized_sigmas.sigmas import sample_dpmpp, sample_unipc
+from optimized_sigmas.sigmas import sample_unipc
 
 from .judges.scorebook import SCORES, Scorebook, product_version
 from .models.subject import Sampler, Subject, unfitted_class
@@ -22,10 +22,7 @@ from .reports.tables import publish, table
 
 SEEDS = range(1000, 1054)
 STEPS = (5, 6, 8, 10)
-SOLVERS: dict[str, Sampler] = {
-    "UniPC": partial(sample_unipc, order=3),
-    "DPM-Solver++": partial(sample_dpmpp, order=3),
-}
+UNIPC: Sampler = partial(sample_unipc, order=3)
 SCHEDULES: dict[str, dict[str, Any]] = {
     "uniform t": {"objective": "none", "start": "uniform_t"},
     "uniform λ": {"objective": "none", "start": "uniform_lambda"},
@@ -56,13 +53,17 @@ def _errors(
     ).score.values
 
 
+def _row(book: Scorebook, steps: int, guidance: float = 1) -> list[list[float]]:
+    return [_errors(book, "UniPC", UNIPC, each, steps, guidance) for each in SCHEDULES]
+
+
+def _shown(row: Iterable[Sequence[float]]) -> list[str]:
+    return ["{:.3f}/{:.2f}/{:.0f}".format(*each) for each in row]
+
+
 def _comparison(recipe: Recipe) -> str:
-    book, rows = Scorebook(recipe, SCORES / "paper", SEEDS), []
-    for solver, steps in product(SOLVERS, STEPS):
-        found = (_errors(book, solver, SOLVERS[solver], each, steps) for each in SCHEDULES)
-        errors = ("{:.3f}/{:.2f}/{:.0f}".format(*each) for each in found)
-        rows.append([f"{solver}, {steps}", *errors])
-    return table(["steps", *SCHEDULES], rows)
+    book = Scorebook(recipe, SCORES / "paper", SEEDS)
+    return table(["steps", *SCHEDULES], ([steps, *_shown(_row(book, steps))] for steps in STEPS))
 
 
 def paper() -> str:
@@ -77,11 +78,11 @@ def _sharp_row(book: Scorebook, guidance: float, steps: int) -> list[str]:
     def robust(subject: Subject, seeds: Sequence[int]) -> Tensor:
         return subject.render(*robust_method(subject, steps), seeds)
 
-    found = [_errors(book, "UniPC", SOLVERS["UniPC"], each, steps, guidance) for each in SCHEDULES]
+    found = _row(book, steps, guidance)
     found.append(_errors(book, "optimized_unipc", sample_unipc, "`paper`", steps, guidance))
     found.append(book.point(guidance, f"{product_version()} robust {steps}", robust).score.values)
     found.append(best_stock(book, guidance, steps).score.values)
-    return [f"{guidance}, {steps}", *("{:.3f}/{:.2f}/{:.0f}".format(*each) for each in found)]
+    return [f"{guidance}/{steps}", *_shown(found)]
 
 
 def _sharp_book() -> Scorebook:
@@ -91,7 +92,7 @@ def _sharp_book() -> Scorebook:
 def paper_on_sharp() -> str:
     book = _sharp_book()
     rows = (_sharp_row(book, *each) for each in product(SHARP_GUIDANCES, STEPS))
-    return table(["cfg, steps", *SCHEDULES, "`optimized`", "free pair", "best stock"], rows)
+    return table(["cfg/steps", *SCHEDULES, "`optimized`", "free pair", "best stock"], rows)
 
 
 def _with_a_lower_first_call(model: Any, x: Tensor, sigmas: Tensor, **named: Any) -> Tensor:
@@ -101,7 +102,7 @@ def _with_a_lower_first_call(model: Any, x: Tensor, sigmas: Tensor, **named: Any
         lower = sigma.clamp(max=LOWER_START) if sigma[0] == sigmas[0] else sigma
         return model(x * (lower / sigma).view(-1, 1, 1, 1), lower)
 
-    return SOLVERS["UniPC"](lowered, x, sigmas, **named)
+    return UNIPC(lowered, x, sigmas, **named)
 
 
 @torch.inference_mode()
@@ -116,10 +117,10 @@ def _first_prediction(book: Scorebook, sigma: float) -> float:
 def first_step() -> str:
     """Tells a poor first prediction from a long first step, with UniPC at 5 steps."""
     book = Scorebook(PUBLISHED, SCORES / "paper", _FIRST_STEP_SEEDS)
-    top, unipc = Subject(PUBLISHED, 1).schedule.sigma_max, SOLVERS["UniPC"]
+    top = Subject(PUBLISHED, 1).schedule.sigma_max
     starts: dict[str, tuple[Sampler, float, float]] = {
-        f"from {top:.0f}": (unipc, top, top),
-        f"from {LOWER_START:.0f}": (unipc, LOWER_START, LOWER_START),
+        f"from {top:.0f}": (UNIPC, top, top),
+        f"from {LOWER_START:.0f}": (UNIPC, LOWER_START, LOWER_START),
         f"from {top:.0f}, first call at {LOWER_START:.0f}": (
             _with_a_lower_first_call,
             top,

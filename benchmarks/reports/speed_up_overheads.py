@@ -26,7 +26,6 @@ _TIMED = (
     (FLUX_LATENT, "euler", 20, 0.0),
     (FLUX_LATENT, "euler", 50, 0.0),
     (FLUX_LATENT, "euler", 50, 0.05),
-    (FLUX_LATENT, "euler_ancestral", 20, 0.0),
     (FLUX_LATENT, "euler_ancestral", 50, 0.0),
     (TENFOLD_LATENT, "euler", 20, 0.0),
 )

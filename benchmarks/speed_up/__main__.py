@@ -17,7 +17,7 @@ from .evening import jobs
 from .flux import flux
 from .jobs import Job, Result
 from .ours import by_rule_1, on_cell, on_job
-from .peers import PEERS, curve, lowest
+from .peers import KALSEA, PEERS, curve, lowest
 from .pictures import draw_curves, draw_worst_images
 from .settings import CELLS, EVENINGS, IMG2IMG, PATCHED, ROWS, SHARP, SPEEDS, counts_of
 
@@ -31,46 +31,48 @@ def _errors(point: Point) -> np.ndarray:
     return np.array([point.paired, point.perceptual])
 
 
+def _best(cell: Cell, calls: int, peers: Iterable[str] = PEERS) -> list[float]:
+    curves = [curve(cell, peer, counts_of(cell)) for peer in peers]
+    return [min(lowest(each, name, calls) for each in curves) for name in ("paired", "perceptual")]
+
+
 def _over_best_peer(cell: Cell, calls: int) -> tuple[np.ndarray, np.ndarray]:
     """Returns our errors and rule 1's."""
-    curves = [curve(cell, peer, counts_of(cell)) for peer in PEERS]
-    best = [min(lowest(each, name, calls) for each in curves) for name in ("paired", "perceptual")]
+    best = _best(cell, calls)
     ours = _errors(on_cell(cell, calls=calls).point) / best
     earlier = _errors(by_rule_1(cell, calls).point) / best
     print(f"{cell.name}, {calls} calls: {ratios(ours)}, by rule 1 {ratios(earlier)}", flush=True)
     return ours, earlier
 
 
-def _peers_row(name: str, place: int) -> list[str]:
+def _mean_and_worst(name: str, place: int) -> list[str]:
     found = [_over_best_peer(cell, counts_of(cell)[place]) for cell in ROWS[name]]
     ours, earlier = np.swapaxes(found, 0, 1)
     mean_limits = [SHARP_MEAN] * 2 if name == SHARP else MEAN_OVER_RULE_1 * geometric_mean(earlier)
     is_bound = (earlier <= WORST_CELL) | (name == SHARP)
     worst_limits = np.where(((ours > WORST_CELL) & is_bound).any(axis=0), 0, np.inf)
     return [
-        f"{name}, `{SPEEDS[place]}`",
         f"{ratios(geometric_mean(ours), list(mean_limits))} ({ratios(geometric_mean(earlier))})",
         f"{ratios(ours.max(axis=0), list(worst_limits))} ({ratios(earlier.max(axis=0))})",
     ]
 
 
+def _without_kalsea(name: str) -> str:
+    others = [peer for peer in PEERS if peer != KALSEA]
+    found = (
+        _errors(on_cell(cell, calls=calls).point) / _best(cell, calls, others)
+        for cell in ROWS[name]
+        for calls in counts_of(cell)
+    )
+    return ratios(geometric_mean(found))
+
+
 def against_peers() -> str:
-    rows = (_peers_row(*each) for each in product(ROWS, range(2)))
-    return table(["÷ best peer", "mean", "worst cell"], rows)
-
-
-def speeds() -> str:
-    """Also draws the worst images."""
-
-    def entry(cells: Sequence[Cell], speed: str) -> str:
-        found = [on_cell(cell, speed) for cell in cells]
-        share = sum(each.point.calls for each in found) / sum(cell.steps for cell in cells)
-        real = np.concatenate([each.real for each in found])
-        return f"{share:.2f}: {np.median(real):.1%}/{real.max():.0%}"
-
-    draw_worst_images()
-    rows = ([name, *(entry(cells, speed) for speed in SPEEDS)] for name, cells in ROWS.items())
-    return table(["", *(f"`{speed}`" for speed in SPEEDS)], rows)
+    rows = (
+        [name, *_mean_and_worst(name, 0), *_mean_and_worst(name, 1), _without_kalsea(name)]
+        for name in ROWS
+    )
+    return table(["", "6 calls", "worst", "10 calls", "worst", "both, without KalSea"], rows)
 
 
 def _evening(recipes: Iterable[Recipe]) -> list[tuple[Job, Result]]:
@@ -94,14 +96,14 @@ def _limit_row(name: str, found: Sequence[tuple[Job, Result]], has_targets: bool
 def max_error() -> str:
     rows = [_limit_row(f"`{recipe.name}`", _evening([recipe]), False) for recipe in EVENINGS]
     rows.append(_limit_row("all", _evening(EVENINGS), True))
-    return table(["", "calls", "within it", "worst", "over 10%, unwarned"], rows)
+    return table(["", "calls", "within it", "worst", "unwarned over 10%"], rows)
 
 
 def _stated_row(name: str, pairs: Iterable[tuple[float, float | None]]) -> list[object]:
     """An image with no stated figure is a miss, and one that made every call does not count."""
     factors = np.array([real / said if said else np.inf for real, said in pairs if said != 0])
     within = np.mean(np.abs(np.log(factors)) <= np.log(STATED_FACTOR))
-    shown = marked(f"{within:.0%}", within < NINE_IN_TEN)
+    shown = marked(f"{within:.1%}", within < NINE_IN_TEN)
     return [name, len(factors), shown, f"{np.median(factors):.1f}"]
 
 
@@ -133,24 +135,25 @@ def learning() -> str:
     worst = ratios(np.max(found, axis=0), [LEARNT_WORST_CELL] * 2)
     over = (np.max(found, axis=1) > LEARNT_WORST_CELL).sum()
     return (
-        f"**After one `learn`**, the error is {mean} of the first render's, for a target of "
-        f"{LEARNT_MEAN}. The worst cell has {worst}, and {over} of {len(found)} are over "
-        f"{LEARNT_WORST_CELL}."
+        f"**One `learn`** leaves {mean} of the error (target {LEARNT_MEAN}), and {worst} at worst. "
+        f"{over} of {len(found)} cells pass {LEARNT_WORST_CELL}."
     )
 
 
 def main() -> None:
-    tables = speeds, against_peers, max_error, stated_error, learning, flux
-    parts = {part.__name__: part for part in tables}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*parts, "chart"], default=[*parts, "chart"])
+    tables = {
+        each.__name__: each for each in (against_peers, max_error, stated_error, learning, flux)
+    }
+    pictures = {"worst_images": draw_worst_images, "chart": draw_curves}
+    parser, parts = argparse.ArgumentParser(description=__doc__), [*tables, *pictures]
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     torch.set_num_threads(1)
     logging.disable(logging.INFO)  # ComfyUI's caches log each run
     for name in parser.parse_args().only:
-        if name == "chart":
-            draw_curves()
+        if name in pictures:
+            pictures[name]()
         else:
-            publish({name: parts[name]()}, to_docs=True)
+            publish({name: tables[name]()}, to_docs=True)
 
 
 if __name__ == "__main__":

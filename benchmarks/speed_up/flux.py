@@ -39,8 +39,8 @@ def flux() -> str:
     theirs = [np.abs(PUBLISHED_CALLS - each).mean() * sets / (sets - 1) for each in PUBLISHED_CALLS]
     return (
         f"**At Flux's size and sigmas**, the guided constants keep steps "
-        f"{', '.join(map(str, ours))} of {STEPS}. On average that is "
+        f"{', '.join(map(str, ours))} of {STEPS}, on average "
         f"{marked(f'{distance:.1f}', distance > max(theirs))} steps from six "
-        "[published sets](https://github.com/nanguoyu/Golden-Path-Hypothesis), each of which is "
-        f"{min(theirs):.1f} to {max(theirs):.1f} from the rest."
+        "[published sets](https://github.com/nanguoyu/Golden-Path-Hypothesis), which differ by "
+        f"{min(theirs):.1f} to {max(theirs):.1f}."
     )

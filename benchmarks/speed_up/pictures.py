@@ -75,6 +75,16 @@ def _worst(cells: Sequence[Cell], speed: str) -> tuple[_Pair, _Pair]:
     return first, max(pairs, key=lambda pair: pair.perceptual)
 
 
+def _summary(cells: Sequence[Cell], speed: str) -> str:
+    found = [on_cell(cell, speed) for cell in cells]
+    share = sum(each.point.calls for each in found) / sum(cell.steps for cell in cells)
+    real = np.concatenate([each.real for each in found])
+    return (
+        f"{len(real)} images, {share:.0%} of the calls, "
+        f"median {np.median(real):.1%} off, at most {real.max():.0%}"
+    )
+
+
 def _tile(image: Tensor) -> Image.Image:
     """A clip shows its first frame."""
     pixels = (127.5 * (image[..., : image.shape[1]] + 1)).round().byte().permute(1, 2, 0).numpy()
@@ -82,13 +92,14 @@ def _tile(image: Tensor) -> Image.Image:
 
 
 def draw_worst_images() -> None:
-    width, height = 2 * _TILE + _GAP, _TILE + 6 * _LINE
+    width, height = 2 * _TILE + _GAP, _TILE + 7 * _LINE
     sheet = Image.new("RGB", (_GAP + 2 * len(SPEEDS) * width, len(ROWS) * height), "white")
     draw, (large, small) = ImageDraw.Draw(sheet), map(ImageFont.load_default, (16, 12))
     for row, (name, cells) in enumerate(ROWS.items()):
         for column, speed in enumerate(SPEEDS):
-            left, top = _GAP + 2 * column * width, row * height + 2 * _LINE
-            draw.text((left, top - 4), f"{name}: {speed}", "black", large, anchor="ld")
+            left, top = _GAP + 2 * column * width, row * height + 3 * _LINE
+            draw.text((left, top - 4 - _LINE), f"{name}: {speed}", "black", large, anchor="ld")
+            draw.text((left, top - 3), _summary(cells, speed), "black", small, anchor="ld")
             for x, pair in zip((left, left + width), _worst(cells, speed), strict=True):
                 sheet.paste(_tile(pair.ordinary), (x, top))
                 sheet.paste(_tile(pair.sped_up), (x + _TILE + 1, top))
