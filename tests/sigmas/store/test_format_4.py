@@ -4,7 +4,6 @@ import json
 import shutil
 from contextlib import suppress
 from dataclasses import replace
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
