@@ -35,7 +35,7 @@ class SpeedUp:
     def INPUT_TYPES(cls) -> dict[str, Any]:
         speeds = (
             "How close to stay: gentle is closest, and fast makes the fewest calls. off gives the "
-            "ordinary image. So does learn, and later renders of this setting are then closer. "
+            "ordinary image. So does learn, and later renders of this setting may be closer. "
             "calls and max_error overrule gentle, balanced and fast."
         )
         limit = (

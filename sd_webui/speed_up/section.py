@@ -40,7 +40,7 @@ class SpeedUpSection(scripts.Script):
                 value=OFF,
                 label="Speed",
                 info="gentle stays closest, and fast makes the fewest calls. learn gives the "
-                "ordinary image, and later ones with these settings are then closer.",
+                "ordinary image, and later ones with these settings may be closer.",
                 elem_id=self.elem_id("speed"),
             )
             calls = gr.Slider(
