@@ -29,7 +29,7 @@ from .decision import Decision
 from .policy import choose, from_image, in_store
 from .run import Run
 from .status import Status, tell_once
-from .step_caches import STEP_CACHE, CacheDetector
+from .step_caches import STEP_CACHE, STEP_CACHE_ADVICE, CacheDetector
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ _STRAINED = (
     "Using the free pair, optimized_robust, because a prompt's or ControlNet's range needs a call "
     "far from the calibration's."
 )
-_UNDER_A_CACHE = f"{STEP_CACHE}. Remove that step cache, or choose another sampler"
+_UNDER_A_CACHE = f"{STEP_CACHE}. {STEP_CACHE_ADVICE}"
 _RETRY = "It is tried again in an hour, or after `optimized-sigmas cache clear`"
 # No key tells a step cache from any other patch, so the host's own object is remembered.
 _cached_models: weakref.WeakSet[Any] = weakref.WeakSet()

@@ -17,7 +17,7 @@ from ..store.choosing import note_drift
 from ..store.sharing import names_a_checkpoint
 from .image_plans import save_plan
 from .run import Run
-from .step_caches import STEP_CACHE, CacheDetector
+from .step_caches import STEP_CACHE, STEP_CACHE_ADVICE, CacheDetector
 
 _DRIFT = "The model behaves unlike it did when it was calibrated, so this image may be off."
 
@@ -76,8 +76,8 @@ class Decision:
                 model, x, extra_args, after_call, disable, mask=latent.covering_mask
             )
         if watch.saw_a_cache:
-            advice = "Remove that step cache, or choose another sampler."
-            self.run.host.tell(f"This image may be off, because {STEP_CACHE}. {advice}", True)
+            warning = f"This image may be off, because {STEP_CACHE}. {STEP_CACHE_ADVICE}."
+            self.run.host.tell(warning, True)
         elif not self._is_sound(calibration):
             self.run.host.tell(UNSOUND, True)
         elif drift(motion.curve, calibration.motion) > MOST_DRIFT:

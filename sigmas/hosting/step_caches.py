@@ -7,6 +7,7 @@ import torch
 from ..learning.probe import GOLDEN_RATIO
 
 STEP_CACHE = "a patch answers some model calls from earlier ones"
+STEP_CACHE_ADVICE = "Remove that step cache, or choose another sampler"
 _WATCHED_LAYERS = 64
 # Prompts and ControlNets that come and go change a few layers. A cache leaves out most.
 _LEAST_SHARE = 0.6

@@ -76,15 +76,19 @@ class Observer:
         self._path: np.ndarray = np.zeros(0)
 
     @property
+    def _first_rms(self) -> float:
+        return 0.0 if self.first is None else float(rms(self.first[self._is_open]))
+
+    @property
     def unit(self) -> float:
         """The RMS that an image is taken to have. Latents are scaled to about 1, as a rule."""
-        size = 0.0 if self.first is None else float(rms(self.first[self._is_open]))
+        size = self._first_rms
         return size if size > _LARGEST_GUIDED_SIZE else 1.0
 
     @property
     def first_size(self) -> float:
         """The RMS of the first prediction where the mask is open, in units of an image's."""
-        return 0.0 if self.first is None else float(rms(self.first[self._is_open])) / self.unit
+        return self._first_rms / self.unit
 
     @property
     def cfg(self) -> float:

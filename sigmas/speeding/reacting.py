@@ -76,7 +76,7 @@ class Planner:
             real = self.base = self._set_out(call)
         elif is_switch:
             made = tuple(each for each in real if each < first_free)
-            count = len(made) + sum(each >= first_free for each in self.base)
+            count = self._count_with_base(made, first_free)
             real = self.base = planning.best_rest(self._problem, made, first_free, count)
         # Under a limit the second call is real, whatever the first has shown.
         if self._options.ceiling and (seen.misses or not self._options.limit):
@@ -163,8 +163,11 @@ class Planner:
         if made[-1] < first_free - 1:
             return len(real)
         # Under a speed, a call that was added is not taken from those to come.
-        coming = [call for call in self.base if call >= first_free]
-        return 0 if self._options.limit else len(made) + len(coming)
+        return 0 if self._options.limit else self._count_with_base(made, first_free)
+
+    def _count_with_base(self, made: Calls, first_free: int) -> int:
+        """Counts the calls of a run that goes on as `base` does."""
+        return len(made) + sum(call >= first_free for call in self.base)
 
     def _is_watched(self, calls: Calls, made: Calls) -> bool:
         """Says whether misses would show in time what these calls cost."""

@@ -21,7 +21,7 @@ from .setting import Setting
 
 MAX_TOTAL_BYTES = 256 << 20
 _MAX_FILE_BYTES = 16 << 20
-# The kinds of record in this folder. Only legacy/ reads lessons, and they are pruned here.
+# The kinds of record in this folder.
 _PATH, FAILURE = "path", "failure"
 # Format 3 left these. Nothing reads them, and they are pruned with the paths.
 _LESSON = "lesson"

@@ -76,9 +76,8 @@ def plan_from(record: Record) -> Plan:
     if not all((np.abs(each) <= MAX_WEIGHT).all() for each in arrays):
         raise ValueError(f"it has a weight that is not a number within ±{MAX_WEIGHT:g}")
     fingerprints = record.tensors.get("fingerprints")
-    if fingerprints is not None and (fingerprints.shape[1:], bool(fingerprints.size)) != (
-        (PROJECTIONS,),
-        True,
+    if fingerprints is not None and (
+        fingerprints.shape[1:] != (PROJECTIONS,) or not fingerprints.size
     ):
         raise ValueError("its arrays have the wrong shapes")
     calls = check_integer("its number of calls", len(answers), 1, MOST_CALLS)
