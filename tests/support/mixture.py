@@ -51,6 +51,10 @@ def distance(first, second):
     return float((first.double() - second.double()).square().mean().sqrt())
 
 
+def off(latent, ordinary):
+    return float((latent - ordinary).norm() / ordinary.norm())
+
+
 class Guided(Mixture):
     """Guidance adds a ripple in x, which may fade out at low sigmas. It counts its passes."""
 

@@ -13,7 +13,7 @@ from optimized_sigmas.sigmas.store.catalogue import list_stored
 from optimized_sigmas.sigmas.store.records import read_record, write_record
 from optimized_sigmas.sigmas.store.sharing import read_learnt
 from support.hosts import Host
-from support.mixture import distance
+from support.mixture import distance, off
 
 
 @pytest.fixture
@@ -32,10 +32,6 @@ def costs(host, *seeds, **options):
 
 def stored(host):
     return list_stored(Cache(host.folder))
-
-
-def off(image, ordinary):
-    return float((image - ordinary).norm() / ordinary.norm())
 
 
 @pytest.mark.parametrize(("steps", "most"), [(4, 4), (8, 6), (20, 10), (50, 16)])

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from optimized_sigmas.sigmas import speed_up
 from support.kdiffusion import sampling
-from support.mixture import Mixture
+from support.mixture import Mixture, off
 
 SHAPE = 2, 8, 8
 SIGMAS = sampling.get_sigmas_karras(20, 0.03, 14.6)
@@ -22,10 +22,6 @@ def render(sampler, seed=1, sigmas=SIGMAS, shape=SHAPE, **named):
     torch.manual_seed(seed)
     latent = sampler(model, model.start(2, sigmas[0], seed), sigmas, disable=True, **named)
     return latent, len(model.sigmas)
-
-
-def off(latent, ordinary):
-    return float((latent - ordinary).norm() / ordinary.norm())
 
 
 @pytest.mark.parametrize("name", ["euler", "heun", "dpm_2", "lms", "dpmpp_2m", "euler_ancestral"])

@@ -16,7 +16,7 @@ from optimized_sigmas.sigmas import calibration_to_text, save_calibration, speed
 from optimized_sigmas.sigmas.speeding import job
 from optimized_sigmas.sigmas.speeding.private_noise import PrivateNoise
 from support.kdiffusion import sampling
-from support.mixture import Mixture
+from support.mixture import Mixture, off
 
 SHAPE = 2, 8, 8
 SIGMAS = sampling.get_sigmas_karras(12, 0.03, 14.6)
@@ -26,10 +26,6 @@ MODULES_GENERATOR = np.random.default_rng()
 def render(sampler, sigmas=SIGMAS, flow=False, **named):
     model = Mixture(SHAPE, flow)
     return sampler(model, model.start(1, sigmas[0]), sigmas, **named)
-
-
-def off(latent, ordinary):
-    return float((latent - ordinary).norm() / ordinary.norm())
 
 
 def euler(model, x, sigmas, each_step=lambda x: x):
